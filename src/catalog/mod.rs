@@ -1,0 +1,1 @@
+//! The definitions that a session holds, and their binding to its sources.

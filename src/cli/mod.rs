@@ -1,0 +1,7 @@
+//! The `dfchase` command.
+
+use std::process::ExitCode;
+
+pub fn main() -> ExitCode {
+    todo!()
+}

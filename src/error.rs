@@ -1,0 +1,117 @@
+//! The one error type: what went wrong, where in the text, and what to do about it.
+
+use std::fmt;
+use std::ops::Range;
+
+use arrow::error::ArrowError;
+use datafusion::error::DataFusionError;
+
+/// The result of every fallible call in this crate.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// The kinds of failure that a caller may want to tell apart.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// Two different constants must be equal, so no target satisfies the definitions.
+    NoSolution,
+    /// The memory limit is too small for the statement.
+    OutOfMemory,
+    /// Bad input, a failed `VERIFY`, or a fault in storage.
+    Other,
+}
+
+/// A failed statement. Its `Display` form is meant for the person who wrote the statement.
+#[derive(Debug, Clone)]
+pub struct Error(Box<Inner>);
+
+#[derive(Debug, Clone)]
+struct Inner {
+    kind: ErrorKind,
+    message: String,
+    hint: Option<String>,
+    span: Option<Range<usize>>,
+    excerpt: Option<String>,
+}
+
+impl Error {
+    /// What kind of failure this is.
+    pub fn kind(&self) -> ErrorKind {
+        self.0.kind
+    }
+
+    pub(crate) fn new(message: impl Into<String>) -> Self {
+        Self(Box::new(Inner {
+            kind: ErrorKind::Other,
+            message: message.into(),
+            hint: None,
+            span: None,
+            excerpt: None,
+        }))
+    }
+
+    pub(crate) fn with_kind(mut self, kind: ErrorKind) -> Self {
+        self.0.kind = kind;
+        self
+    }
+
+    pub(crate) fn hint(mut self, hint: impl Into<String>) -> Self {
+        self.0.hint = Some(hint.into());
+        self
+    }
+
+    /// Points at these bytes of the script, unless a narrower place is already known.
+    pub(crate) fn at(mut self, span: Range<usize>) -> Self {
+        self.0.span.get_or_insert(span);
+        self
+    }
+
+    /// Attaches the script's line and a pointer, as `render` draws them for the error's span.
+    pub(crate) fn locate(mut self, render: impl FnOnce(Range<usize>) -> String) -> Self {
+        if self.0.excerpt.is_none() {
+            self.0.excerpt = self.0.span.clone().map(render);
+        }
+        self
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0.message)?;
+        if let Some(excerpt) = &self.0.excerpt {
+            write!(f, "\n{excerpt}")?;
+        }
+        if let Some(hint) = &self.0.hint {
+            write!(f, "\nhint: {hint}")?;
+        }
+        Ok(())
+    }
+}
+
+impl std::error::Error for Error {}
+
+impl From<DataFusionError> for Error {
+    fn from(error: DataFusionError) -> Self {
+        match error.find_root() {
+            DataFusionError::External(inner) if let Some(ours) = inner.downcast_ref::<Self>() => {
+                ours.clone()
+            }
+            DataFusionError::ResourcesExhausted(_) => {
+                Self::new(error.strip_backtrace()).with_kind(ErrorKind::OutOfMemory)
+            }
+            _ => Self::new(error.strip_backtrace()),
+        }
+    }
+}
+
+impl From<Error> for DataFusionError {
+    fn from(error: Error) -> Self {
+        Self::External(Box::new(error))
+    }
+}
+
+impl From<ArrowError> for Error {
+    fn from(error: ArrowError) -> Self {
+        DataFusionError::from(error).into()
+    }
+}

@@ -1,0 +1,1 @@
+//! ChaseBench and iBench scenarios, translated to ordinary statements.

@@ -1,0 +1,123 @@
+//! Target tables, dependencies and mappings as plain data, with every name resolved to an index.
+
+mod options;
+mod types;
+
+use arrow::datatypes::DataType;
+use serde::{Deserialize, Serialize};
+
+pub use options::{ChaseOptions, Labels, OnConflict, Strategy};
+pub use types::{ColumnType, LABEL_TYPE, common_type, companion_name, parse_constant};
+
+/// A data-exchange scenario: everything that a chase needs to know besides the source rows.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct Scenario {
+    pub tables: Vec<Table>,
+    /// Keys, `DETERMINES` dependencies and egds of that shape, in the order they were declared.
+    pub fds: Vec<Fd>,
+    pub tgds: Vec<Tgd>,
+    pub egds: Vec<Egd>,
+    pub mappings: Vec<Mapping>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Table {
+    pub name: String,
+    pub columns: Vec<Column>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Column {
+    pub name: String,
+    pub ty: ColumnType,
+}
+
+/// A functional dependency. For a key, `rhs` is every other column.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Fd {
+    pub name: String,
+    pub table: usize,
+    pub lhs: Vec<usize>,
+    pub rhs: Vec<usize>,
+    pub primary: bool,
+}
+
+/// A fact pattern over a target table, with one term per column.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Atom<T> {
+    pub table: usize,
+    pub terms: Vec<T>,
+}
+
+/// A source-to-target tgd. Its body is a query, which the catalog keeps beside it.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Mapping {
+    pub name: String,
+    /// The body as SQL that can follow `SELECT * FROM`: a table name or a subquery.
+    pub body_sql: String,
+    /// The distinct expressions over the body that the head uses, literals included.
+    pub values: Vec<Value>,
+    pub existentials: Vec<Existential<HeadTerm>>,
+    pub head: Vec<Atom<HeadTerm>>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Value {
+    /// The expression as SQL over [`Mapping::body_sql`].
+    pub sql: String,
+    /// The expression's own type, before it is cast to a column's.
+    pub data_type: DataType,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum HeadTerm {
+    /// An index into [`Mapping::values`].
+    Value(usize),
+    /// An index into [`Mapping::existentials`].
+    Existential(usize),
+    /// A column that is left out or given a literal NULL.
+    Omitted,
+}
+
+/// An invented value: one per firing or, with `arguments`, a Skolem term of the function `name`.
+/// A Skolem term that a head repeats is one existential.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Existential<T> {
+    pub name: String,
+    pub arguments: Option<Vec<T>>,
+}
+
+/// A term of a rule over target tables.
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Term {
+    /// An index into the rule's `variables`.
+    Variable(usize),
+    /// An index into [`Tgd::existentials`]; only in heads.
+    Existential(usize),
+    /// Text that [`parse_constant`] reads as the column's type.
+    Constant(String),
+    /// A column that a foreign key leaves out of the row it adds; only in heads.
+    Omitted,
+}
+
+/// A target tgd or a foreign key.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Tgd {
+    pub name: String,
+    pub variables: Vec<String>,
+    pub existentials: Vec<Existential<Term>>,
+    pub body: Vec<Atom<Term>>,
+    pub head: Vec<Atom<Term>>,
+    /// A foreign key has one atom on each side, and asks for nothing from a plain NULL.
+    pub foreign_key: bool,
+}
+
+/// An egd that is not a functional dependency.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Egd {
+    pub name: String,
+    pub variables: Vec<String>,
+    pub body: Vec<Atom<Term>>,
+    /// Each equates a variable with a variable or a constant.
+    pub equalities: Vec<(usize, Term)>,
+}

@@ -1,0 +1,40 @@
+//! The options of `CHASE`.
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct ChaseOptions {
+    pub overwrite: bool,
+    pub labels: Labels,
+    pub on_conflict: OnConflict,
+    pub strategy: Strategy,
+    /// A codec as DataFusion's `COPY` spells it; Snappy if absent.
+    pub compression: Option<String>,
+    pub max_rounds: Option<u64>,
+}
+
+/// Which columns get a companion that holds the labels of their unknowns.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Labels {
+    #[default]
+    Linked,
+    All,
+    None,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum OnConflict {
+    #[default]
+    Fail,
+    Resolve,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Strategy {
+    #[default]
+    Batched,
+    Interleaved,
+}

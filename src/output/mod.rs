@@ -1,0 +1,9 @@
+//! Results: in memory, or published to a location as Parquet parts and a manifest.
+
+mod publish;
+mod result;
+mod upload;
+
+pub use publish::{Publication, StagedPart, StagedTable};
+pub use result::{CONFLICTS_TABLE, ChaseResult, ResultTable, attach};
+pub use upload::Upload;

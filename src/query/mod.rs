@@ -1,0 +1,1 @@
+//! Questions about a result, asked with ordinary DataFusion queries.
