@@ -1,7 +1,84 @@
 //! The `dfchase` command.
 
+mod arguments;
+mod cluster;
+mod messages;
+mod meter;
+mod print;
+mod repl;
+mod resources;
+mod shell;
+mod stop;
+mod supervisor;
+
+use std::io::{self, IsTerminal};
 use std::process::ExitCode;
 
+use crate::lake;
+use crate::session::ChaseSession;
+use arguments::{Arguments, Server};
+use print::Printer;
+use resources::Resources;
+use shell::{Input, Shell};
+use stop::Stop;
+use supervisor::{Mode, Supervisor};
+
+/// Runs the command with the arguments of this process.
 pub fn main() -> ExitCode {
-    todo!()
+    let mut arguments = Arguments::from_process();
+    let outcome = match arguments.server.take() {
+        Some(server) => serve(server),
+        None => run_statements(arguments),
+    };
+    outcome.map_or_else(|stop| stop.exit_code(), |()| ExitCode::SUCCESS)
+}
+
+fn serve(server: Server) -> Result<(), Stop> {
+    let resources = match &server {
+        Server::Scheduler { .. } => Resources::default(),
+        Server::Executor { resources, .. } => *resources,
+    };
+    supervised(resources, Mode::Script, |supervisor| {
+        supervisor.run(async move || Ok(cluster::serve(server).await?), || ())
+    })
+}
+
+fn run_statements(mut arguments: Arguments) -> Result<(), Stop> {
+    let mode = if arguments.inputs.is_empty() && io::stdin().is_terminal() {
+        Mode::Interactive
+    } else {
+        Mode::Script
+    };
+    if arguments.inputs.is_empty() {
+        arguments.inputs.push(Input::Piped);
+    }
+    supervised(arguments.resources, mode, |supervisor| {
+        let state = arguments.resources.session_state()?;
+        let session = match arguments.cluster {
+            None => ChaseSession::new(lake::context(state)),
+            Some(address) => {
+                let connect = async move || Ok(cluster::connect(&address, state).await?);
+                supervisor.run(connect, || ())?
+            }
+        };
+        let printer = Printer::new(arguments.format);
+        let shell = Shell::new(supervisor, session, printer, arguments.quiet);
+        match mode {
+            Mode::Interactive => repl::run(shell),
+            Mode::Script => (arguments.inputs.iter()).try_for_each(|input| shell.run(input)),
+        }
+    })
+}
+
+/// Runs `work`, reports how it ended, and gives what it cancelled time to clean up.
+fn supervised(
+    resources: Resources,
+    mode: Mode,
+    work: impl FnOnce(&Supervisor) -> Result<(), Stop>,
+) -> Result<(), Stop> {
+    let supervisor = Supervisor::new(resources, mode).map_err(Stop::from);
+    let supervisor = supervisor.inspect_err(Stop::report)?;
+    let outcome = work(&supervisor).inspect_err(Stop::report);
+    supervisor.shut_down();
+    outcome
 }

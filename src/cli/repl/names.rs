@@ -1,0 +1,58 @@
+//! The words that the REPL completes.
+
+use std::collections::BTreeSet;
+
+use crate::session::ChaseSession;
+
+/// The parser's own list has a thousand words, many of them common column names.
+const KEYWORDS: &str = "\
+    ALL ANALYZE AND AS ASC ATTACH BETWEEN BIGINT BOOLEAN BY CASE CAST CERTAIN CHASE CHASEBENCH \
+    CONSTRAINT COPY CREATE CROSS CSV DATA DATE DECIMAL DEPENDENCIES DEPENDENCY DESC DESCRIBE \
+    DETERMINES DISTINCT DOUBLE DROP EACH ELSE END EXCEPT EXISTS EXPLAIN EXTERNAL FALSE FLOAT FOR \
+    FOREIGN FORMAT FROM FULL GRAPHVIZ GROUP HAVING IBENCH IF ILIKE IMPORT IN INNER INSERT INT \
+    INTEGER INTERSECT INTERVAL INTO IS JOIN JSON KEY LEFT LIKE LIMIT LOCATION MAPPING MAPPINGS NOT \
+    NULL OFFSET ON OPTIONS OR ORDER OUTER OVER PARQUET PARTITION PARTITIONED PRIMARY PRIORITY \
+    REFERENCES REPLACE RESULT RIGHT ROW SCRIPT SELECT SET SHOW STORED SURROGATE TABLE TABLES \
+    TARGET THEN TIMESTAMP TO TRUE UNION UNIQUE USING VALUES VARCHAR VERIFY VIEW WHEN WHERE WITH";
+
+const CHASE_OPTIONS: [&str; 6] = [
+    "compression",
+    "labels",
+    "max_rounds",
+    "on_conflict",
+    "overwrite",
+    "strategy",
+];
+
+pub fn keywords<'a>() -> impl Iterator<Item = &'a str> {
+    KEYWORDS.split(' ')
+}
+
+/// The names of the session's tables, columns, mappings and dependencies, and of `CHASE` options.
+pub async fn in_session(session: &ChaseSession) -> Vec<String> {
+    let mut names: BTreeSet<_> = session.defined_names().into_iter().collect();
+    names.extend(CHASE_OPTIONS.map(String::from));
+    let context = session.context();
+    let catalogs = context.catalog_names();
+    for catalog in catalogs.iter().filter_map(|name| context.catalog(name)) {
+        let schemas = catalog.schema_names();
+        for schema in schemas.iter().filter_map(|name| catalog.schema(name)) {
+            for name in schema.table_names() {
+                if let Ok(Some(table)) = schema.table(&name).await {
+                    names.extend(table.schema().fields().iter().map(|f| f.name().clone()));
+                }
+                names.insert(name);
+            }
+        }
+    }
+    names.into_iter().collect()
+}
+
+pub fn quoted(name: &str) -> String {
+    format!("\"{}\"", name.replace('"', "\"\""))
+}
+
+/// `name` with quotes if SQL needs them.
+pub fn as_written(name: &str) -> String {
+    datafusion::common::utils::quote_identifier(name).into_owned()
+}

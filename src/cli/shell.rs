@@ -1,0 +1,159 @@
+//! Runs scripts in a session, and prints their results, timings and warnings.
+
+use std::io::{self, Read};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use datafusion::prelude::DataFrame;
+
+use super::messages::{self, counted};
+use super::meter::Meter;
+use super::print::Printer;
+use super::stop::Stop;
+use super::supervisor::{Mode, Supervisor};
+use crate::error::{Error, Result};
+use crate::session::ChaseSession;
+use crate::sql::Script;
+
+/// A script shows no timing for a statement without rows that ends sooner.
+const NOTICEABLE: Duration = Duration::from_millis(500);
+
+#[derive(Debug, Clone)]
+pub enum Input {
+    File(PathBuf),
+    Text(String),
+    Piped,
+}
+
+impl Input {
+    /// The name that errors cite, and the contents.
+    fn read(&self) -> Result<(Option<String>, Vec<u8>)> {
+        let unreadable = |what: &str, error| Error::new(format!("cannot read {what}: {error}"));
+        match self {
+            Self::File(path) => {
+                let name = path.display().to_string();
+                let bytes = std::fs::read(path).map_err(|error| unreadable(&name, error))?;
+                Ok((Some(name), bytes))
+            }
+            Self::Text(text) => Ok((None, text.clone().into_bytes())),
+            Self::Piped => {
+                let mut bytes = Vec::new();
+                (io::stdin().read_to_end(&mut bytes))
+                    .map_err(|error| unreadable("standard input", error))?;
+                Ok((None, bytes))
+            }
+        }
+    }
+}
+
+pub struct Shell<'a> {
+    supervisor: &'a Supervisor,
+    session: Arc<ChaseSession>,
+    pub printer: Printer,
+    pub quiet: bool,
+}
+
+impl<'a> Shell<'a> {
+    pub fn new(
+        supervisor: &'a Supervisor,
+        session: ChaseSession,
+        printer: Printer,
+        quiet: bool,
+    ) -> Self {
+        Self {
+            supervisor,
+            session: Arc::new(session),
+            printer,
+            quiet,
+        }
+    }
+
+    /// Runs the statements of `input`, up to the first that fails.
+    pub fn run(&self, input: &Input) -> Result<(), Stop> {
+        let (name, bytes) = input.read()?;
+        let meter = Arc::new(Meter::default());
+        let typed = self.supervisor.mode() == Mode::Interactive && matches!(input, Input::Text(_));
+        let run = Run {
+            session: Arc::clone(&self.session),
+            meter: Arc::clone(&meter),
+            printer: self.printer,
+            quiet: self.quiet,
+            typed,
+        };
+        let outcome = self.supervisor.run(
+            async move || {
+                run.script(Script::from_bytes(name.as_deref(), &bytes)?)
+                    .await
+            },
+            || meter.draw(self.session.progress().phase()),
+        );
+        meter.stop();
+        print_warnings(&self.session);
+        outcome
+    }
+
+    /// Runs `work`, which a signal can cancel, on the session.
+    pub fn with_session<T: Send + 'static>(
+        &self,
+        work: impl AsyncFnOnce(&ChaseSession) -> Result<T, Stop> + Send + 'static,
+    ) -> Result<T, Stop> {
+        let session = Arc::clone(&self.session);
+        self.supervisor
+            .run(async move || work(&session).await, || ())
+    }
+}
+
+/// What the thread that runs a script needs.
+struct Run {
+    session: Arc<ChaseSession>,
+    meter: Arc<Meter>,
+    printer: Printer,
+    quiet: bool,
+    /// Someone waits at a prompt to see each statement acknowledged.
+    typed: bool,
+}
+
+impl Run {
+    async fn script(&self, mut script: Script) -> Result<(), Stop> {
+        loop {
+            // A cancellation takes effect here even if no statement ever waits.
+            tokio::task::yield_now().await;
+            let start = Instant::now();
+            self.session.progress().reset();
+            if !self.quiet {
+                self.meter.start();
+            }
+            let Some(frame) = self.session.run_next(&mut script).await else {
+                return Ok(());
+            };
+            let rows = self.print(frame?).await?;
+            self.meter.stop();
+            print_warnings(&self.session);
+            self.print_timing(rows, start.elapsed());
+        }
+    }
+
+    /// Returns the number of rows, unless the statement is of a kind that has none.
+    async fn print(&self, frame: DataFrame) -> Result<Option<usize>, Stop> {
+        if frame.schema().fields().is_empty() {
+            return Ok(None);
+        }
+        let stream = frame.execute_stream().await?;
+        Ok(Some(
+            self.printer.print(stream, || self.meter.stop()).await?,
+        ))
+    }
+
+    fn print_timing(&self, rows: Option<usize>, elapsed: Duration) {
+        if self.quiet || (rows.is_none() && !self.typed && elapsed < NOTICEABLE) {
+            return;
+        }
+        let what = rows.map_or_else(|| "OK".to_owned(), |rows| counted(rows, "row"));
+        messages::note(format_args!("{what} in {:.3} s", elapsed.as_secs_f64()));
+    }
+}
+
+fn print_warnings(session: &ChaseSession) {
+    session.take_warnings().iter().for_each(messages::warning);
+}

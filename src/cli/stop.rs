@@ -1,0 +1,65 @@
+//! The ways in which a script can end early, and their exit statuses.
+
+use std::io;
+use std::process::ExitCode;
+
+use arrow::error::ArrowError;
+use datafusion::error::DataFusionError;
+use signal_hook::consts::SIGINT;
+
+use super::messages;
+use crate::error::{Error, ErrorKind};
+
+#[derive(Debug)]
+pub enum Stop {
+    Failed(Error),
+    Signal(i32),
+    /// Whoever read standard output has gone.
+    ClosedPipe,
+}
+
+impl Stop {
+    pub fn report(&self) {
+        match self {
+            Self::Failed(error) => messages::error(error),
+            Self::Signal(SIGINT) => messages::note("interrupted"),
+            Self::Signal(_) => messages::note("terminated"),
+            Self::ClosedPipe => {}
+        }
+    }
+
+    pub fn exit_code(&self) -> ExitCode {
+        match self {
+            Self::Failed(error) if error.kind() == ErrorKind::NoSolution => ExitCode::from(3),
+            Self::Failed(_) => ExitCode::FAILURE,
+            Self::Signal(number) => ExitCode::from(128 + *number as u8),
+            Self::ClosedPipe => ExitCode::SUCCESS,
+        }
+    }
+
+    /// Why a write to standard output failed.
+    pub fn writing(error: io::Error) -> Self {
+        match error.kind() {
+            io::ErrorKind::BrokenPipe => Self::ClosedPipe,
+            _ => Error::new(format!("cannot write to standard output: {error}")).into(),
+        }
+    }
+}
+
+impl From<Error> for Stop {
+    fn from(error: Error) -> Self {
+        Self::Failed(error)
+    }
+}
+
+impl From<DataFusionError> for Stop {
+    fn from(error: DataFusionError) -> Self {
+        Self::Failed(error.into())
+    }
+}
+
+impl From<ArrowError> for Stop {
+    fn from(error: ArrowError) -> Self {
+        Self::Failed(error.into())
+    }
+}
