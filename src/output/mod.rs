@@ -1,9 +1,16 @@
 //! Results: in memory, or published to a location as Parquet parts and a manifest.
 
+mod background;
+mod disk;
+mod folder;
+mod journal;
+mod layout;
+mod manifest;
 mod publish;
 mod result;
 mod upload;
 
+pub use background::settle;
 pub use publish::{Publication, StagedPart, StagedTable};
 pub use result::{CONFLICTS_TABLE, ChaseResult, ResultTable, attach};
 pub use upload::Upload;

@@ -1,11 +1,19 @@
 //! A whole result, ready to be queried.
 
+use std::collections::HashSet;
+use std::path::PathBuf;
 use std::sync::Arc;
 
+use arrow::datatypes::SchemaRef;
 use datafusion::catalog::TableProvider;
 use datafusion::execution::SessionState;
+use futures::TryStreamExt;
 
-use crate::error::Result;
+use super::folder::{Folder, Published};
+use super::layout::MANIFEST;
+use super::manifest::{Manifest, TableEntry};
+use crate::error::{Error, Result};
+use crate::lake;
 use crate::model::{Labels, OnConflict};
 
 /// The table that lists the values involved in resolved conflicts.
@@ -28,7 +36,53 @@ pub struct ResultTable {
     pub provider: Arc<dyn TableProvider>,
 }
 
+impl ChaseResult {
+    /// The result that `manifest` describes, given the schema of each of its tables.
+    pub(super) fn published(
+        folder: &Folder,
+        manifest: &Manifest,
+        schemas: impl Iterator<Item = SchemaRef>,
+    ) -> Result<Self> {
+        let mut tables = Vec::new();
+        for (table, schema) in manifest.tables.iter().zip(schemas) {
+            let paths = table.files.iter().map(|file| folder.path(&file.path));
+            let paths = paths.collect::<Result<_>>()?;
+            tables.push(ResultTable {
+                name: table.name.clone(),
+                columns: table.declared_columns(),
+                rows: table.rows,
+                provider: lake::parquet_files(&folder.location, paths, schema),
+            });
+        }
+        Ok(Self {
+            tables,
+            labels: manifest.labels,
+            on_conflict: manifest.on_conflict,
+        })
+    }
+}
+
 /// Opens what an earlier `CHASE INTO` published at `location`.
-pub async fn attach(_state: &SessionState, _location: &str) -> Result<ChaseResult> {
-    todo!()
+pub async fn attach(state: &SessionState, location: &str) -> Result<ChaseResult> {
+    let folder = Folder::open(state.runtime_env(), location)?;
+    let location = &folder.location;
+    let is_file = |path: PathBuf| path.components().as_path().is_file();
+    let published = match location.on_disk().is_some_and(is_file) {
+        true => None,
+        false => folder.published().await?,
+    };
+    let Some(Published { manifest, .. }) = published else {
+        return Err(Error::new(format!(
+            "there is no result at {location}: it has no {MANIFEST}"
+        ))
+        .hint("give the folder that CHASE INTO wrote"));
+    };
+    let present: HashSet<_> = folder.list("")?.try_collect().await?;
+    if let Some(path) = manifest.paths().find(|path| !present.contains(*path)) {
+        return Err(Error::new(format!(
+            "the result at {location} is incomplete: its file '{path}' is missing"
+        )));
+    }
+    let schemas = manifest.tables.iter().map(TableEntry::schema);
+    ChaseResult::published(&folder, &manifest, schemas)
 }

@@ -1,0 +1,152 @@
+//! Finds the data files at a location, afresh each time.
+
+use datafusion::catalog::Session;
+use futures::TryStreamExt;
+use object_store::path::Path;
+use object_store::{ObjectMeta, ObjectStore, ObjectStoreExt};
+
+use super::location::{Location, is_partition};
+use crate::error::{Error, Result};
+
+/// The data files at `location`, in the order of their paths. `format` is the usual extension of
+/// their names, and `within` narrows a folder to one of its Hive partitions.
+pub async fn list(
+    state: &dyn Session,
+    location: &Location,
+    format: &str,
+    within: Option<&Path>,
+) -> Result<Vec<ObjectMeta>> {
+    let store = super::store(state.runtime_env(), location.url())?;
+    let failed = |error| super::storage_error(format!("cannot read {location}"), error);
+    let is_folder = location.base().is_collection();
+    if !is_folder {
+        match store.head(location.path()).await {
+            Ok(file) => return Ok(Vec::from_iter((file.size > 0).then_some(file))),
+            Err(object_store::Error::NotFound { .. }) => {}
+            Err(error) => return Err(failed(error)),
+        }
+    }
+    let missing = || Error::new(format!("there is no file or folder at {location}"));
+    let options = &state.config_options().execution;
+    let filter = Filter {
+        location,
+        subfolders: !options.listing_table_ignore_subdirectory,
+    };
+    let within = within.filter(|_| is_folder && !location.is_glob());
+    let start = (location.path().parts()).chain(within.into_iter().flat_map(Path::parts));
+    let start = Path::from_iter(start);
+    let (mut files, mut passed_over) = match location.on_disk() {
+        Some(folder) if !folder.is_dir() => return Err(missing()),
+        Some(_) => walk(&store, start, &filter).await.map_err(failed)?,
+        None => {
+            let files = store.list(Some(&start)).try_collect::<Vec<_>>();
+            (files.await.map_err(failed)?, false)
+        }
+    };
+    if files.is_empty() && !is_folder && !passed_over {
+        return Err(missing());
+    }
+    let mut matched = false;
+    files.retain(|file| {
+        let segments = filter.segments(&file.location);
+        let visible = filter.is_visible(&segments);
+        let wanted = visible && filter.takes(&segments);
+        matched |= wanted;
+        passed_over |= visible && !wanted && file.size > 0;
+        wanted && file.size > 0
+    });
+    if !matched && location.is_glob() {
+        return Err(Error::new(format!("no file matches {location}")));
+    }
+    if files.is_empty() && passed_over && !location.is_glob() {
+        return Err(
+            Error::new(format!("{location} holds subfolders, but no data files"))
+                .hint(format!("to read its subfolders, add /**/*.{format} to it")),
+        );
+    }
+    if !location.selects_names() {
+        drop_other_formats(&mut files, format);
+    }
+    files.sort_unstable_by(|a, b| a.location.cmp(&b.location));
+    Ok(files)
+}
+
+struct Filter<'a> {
+    location: &'a Location,
+    subfolders: bool,
+}
+
+impl Filter<'_> {
+    fn segments<'p>(&'p self, path: &'p Path) -> Vec<&'p str> {
+        let below = self.location.base().strip_prefix(path);
+        below.into_iter().flatten().collect()
+    }
+
+    /// Hadoop's rule: `_SUCCESS`, `_temporary/` and `.part-0.crc` are not data.
+    fn is_visible(&self, segments: &[&str]) -> bool {
+        !segments.is_empty()
+            && segments.iter().all(|name| {
+                let hidden = name.starts_with('.') || name.starts_with('_') && !is_partition(name);
+                !hidden || self.location.asks_for(name)
+            })
+    }
+
+    fn takes(&self, file: &[&str]) -> bool {
+        if self.location.is_glob() {
+            self.location.matches(file)
+        } else {
+            self.enters(&file[..file.len() - 1])
+        }
+    }
+
+    fn enters(&self, folder: &[&str]) -> bool {
+        if self.location.is_glob() {
+            self.location.reaches(folder)
+        } else {
+            self.subfolders || folder.iter().all(|name| is_partition(name))
+        }
+    }
+}
+
+/// Lists a local tree level by level, since `*.csv` must not crawl everything below it. Also
+/// tells whether a visible folder was left out.
+async fn walk(
+    store: &dyn ObjectStore,
+    start: Path,
+    filter: &Filter<'_>,
+) -> object_store::Result<(Vec<ObjectMeta>, bool)> {
+    let (mut files, mut passed_over) = (Vec::new(), false);
+    let mut folders = vec![start];
+    while let Some(folder) = folders.pop() {
+        let level = store.list_with_delimiter(Some(&folder)).await?;
+        files.extend(level.objects);
+        folders.extend(level.common_prefixes.into_iter().filter(|folder| {
+            let segments = filter.segments(folder);
+            let (visible, enter) = (filter.is_visible(&segments), filter.enters(&segments));
+            passed_over |= visible && !enter;
+            visible && enter
+        }));
+    }
+    Ok((files, passed_over))
+}
+
+/// Beside files that are named for the format, a `notes.md` or a `README` is not data. Hive's
+/// `000000_0` is.
+fn drop_other_formats(files: &mut Vec<ObjectMeta>, format: &str) {
+    let named_for_format = |file: &ObjectMeta| {
+        let name = file.location.filename().unwrap_or_default().to_lowercase();
+        let mut extensions = name.rsplit('.');
+        let last = extensions.find(|part| !matches!(*part, "gz" | "bz2" | "xz" | "zst"));
+        matches!(
+            (format, last.unwrap_or_default()),
+            ("csv", "tsv") | ("json", "jsonl" | "ndjson") | ("parquet", "parq" | "pq")
+        ) || last == Some(format)
+    };
+    let bare = |file: &ObjectMeta| {
+        let name = file.location.filename().unwrap_or_default();
+        !name.contains('.') && !name.chars().all(|c| c.is_ascii_uppercase())
+    };
+    if files.iter().any(named_for_format) {
+        files.retain(|file| named_for_format(file) || bare(file));
+    }
+}

@@ -1,0 +1,83 @@
+//! The names of everything that a run creates in a location.
+
+use std::collections::HashSet;
+
+use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::xxh3_64;
+
+pub const MANIFEST: &str = "_manifest.json";
+/// Holds a folder per unfinished run.
+pub const STAGING: &str = "_staging";
+
+/// File systems allow 255 bytes, and a character takes up to four.
+const LONGEST_FOLDER: usize = 60;
+
+/// Tells one run from all others. It is part of each file's name, so no name is ever reused.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RunId(String);
+
+impl RunId {
+    pub fn random() -> Self {
+        Self(uuid::Uuid::new_v4().simple().to_string())
+    }
+
+    pub fn parse(text: &str) -> Option<Self> {
+        let is_id = text.len() == 32 && text.bytes().all(|byte| byte.is_ascii_hexdigit());
+        is_id.then(|| Self(text.to_owned()))
+    }
+
+    pub fn staging(&self) -> String {
+        format!("{STAGING}/{}", self.0)
+    }
+
+    pub fn journal(&self) -> String {
+        format!("{}/_journal.json", self.staging())
+    }
+
+    pub fn part(&self, folder: &str, number: usize) -> String {
+        format!("{folder}/part-{number:05}-{}.parquet", self.0)
+    }
+}
+
+/// Whether `name` is one that [`RunId::part`] gives. Nothing else outside staging is ever deleted.
+pub fn is_part(name: &str) -> bool {
+    let run = || {
+        let file = name.split_once('/')?.1.strip_prefix("part-")?;
+        let (number, run) = file.strip_suffix(".parquet")?.split_once('-')?;
+        number.parse::<u64>().ok().and(RunId::parse(run))
+    };
+    stays_inside(name) && run().is_some()
+}
+
+/// Whether `name` is a relative path that cannot lead out of the folder it starts in.
+pub fn stays_inside(name: &str) -> bool {
+    let odd = |c: char| c.is_control() || matches!(c, '\\' | ':');
+    !name.contains(odd) && name.split('/').all(|part| !matches!(part, "" | "." | ".."))
+}
+
+/// Gives each table a folder of its own, also where the file system ignores letter case.
+#[derive(Default)]
+pub struct TableFolders(HashSet<String>);
+
+impl TableFolders {
+    /// The table's name if that is safe in a path and a glob, or else a safe likeness with a hash.
+    pub fn assign(&mut self, table: &str) -> String {
+        let safe = |c: char| c.is_alphanumeric() || matches!(c, '_' | '-');
+        let mut folder = table.to_owned();
+        let plain = table.starts_with(safe)
+            && table.ends_with(safe)
+            && table.chars().all(|c| safe(c) || matches!(c, ' ' | '.'))
+            && table.len() <= 4 * LONGEST_FOLDER
+            && ![MANIFEST, STAGING].contains(&table.to_lowercase().as_str());
+        let mut usable = plain;
+        while !(usable && self.0.insert(folder.to_lowercase())) {
+            let likeness = table.chars().map(|c| if safe(c) { c } else { '_' });
+            let likeness: String = likeness.take(LONGEST_FOLDER).collect();
+            let hash = xxh3_64(folder.as_bytes()) as u32;
+            folder = format!("{}-{hash:08x}", likeness.trim_matches(['_', '-']));
+            folder = folder.trim_start_matches('-').to_owned();
+            usable = true;
+        }
+        folder
+    }
+}
