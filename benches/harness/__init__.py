@@ -1,0 +1,1 @@
+"""Generating data, timing processes and reporting."""

@@ -1,0 +1,36 @@
+"""Runs a file in DuckDB or Nemo, in a process of its own so that it can be measured."""
+
+import importlib
+import importlib.util
+import sys
+from pathlib import Path
+
+DUCKDB, NEMO = "duckdb", "nmo_python"
+
+
+def installed(engine: str) -> bool:
+    return importlib.util.find_spec(engine) is not None
+
+
+def command(engine: str, file: Path, script: str) -> list[str]:
+    """Saves `script` as `file`, and gives the command that runs it."""
+    file.write_text(script)
+    return [sys.executable, __file__, engine, str(file)]
+
+
+def run_duckdb(script: str) -> None:
+    connection = importlib.import_module(DUCKDB).connect()
+    connection.execute(
+        "SET enable_progress_bar = false; SET preserve_insertion_order = false;"
+        "SET autoinstall_known_extensions = false"
+    )
+    print(connection.execute(script).fetchall())
+
+
+def run_nemo(program: str) -> None:
+    nemo = importlib.import_module(NEMO)
+    nemo.NemoEngine(nemo.load_string(program)).reason()
+
+
+if __name__ == "__main__":
+    {DUCKDB: run_duckdb, NEMO: run_nemo}[sys.argv[1]](Path(sys.argv[2]).read_text())

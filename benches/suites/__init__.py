@@ -1,0 +1,1 @@
+"""One module per suite: which runs it compares, and the table it prints."""

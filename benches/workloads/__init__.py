@@ -1,0 +1,1 @@
+"""Sources and scripts, as functions of a size and a seed."""
