@@ -60,6 +60,19 @@ impl Error {
         self
     }
 
+    /// Puts what the error is about before its message.
+    pub(crate) fn context(mut self, subject: &str) -> Self {
+        self.0.message = format!("{subject}: {}", self.0.message);
+        self
+    }
+
+    /// Rewrites the message and the hint.
+    pub(crate) fn map_text(mut self, rewrite: impl Fn(&str) -> String) -> Self {
+        self.0.message = rewrite(&self.0.message);
+        self.0.hint = self.0.hint.as_deref().map(rewrite);
+        self
+    }
+
     /// Points at these bytes of the script, unless a narrower place is already known.
     pub(crate) fn at(mut self, span: Range<usize>) -> Self {
         self.0.span.get_or_insert(span);

@@ -1,17 +1,35 @@
 //! A DataFusion session that also understands this crate's statements.
 
+mod chase;
+mod datafusion_statement;
+mod registrations;
+mod run;
+mod source_log;
+
+use std::future::poll_fn;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use datafusion::prelude::{DataFrame, SessionContext};
+use futures::TryStreamExt;
 
 use crate::error::Result;
 use crate::progress::Progress;
 use crate::sql::Script;
+use run::{Run, Workspace};
+
+/// The stack that one level of a syntax tree or plan may need, in a build without optimisation.
+const STACK_PER_LEVEL: usize = 64 << 10;
 
 /// Adds targets, dependencies, mappings and `CHASE` to a [`SessionContext`].
 pub struct ChaseSession {
     context: SessionContext,
     progress: Arc<Progress>,
+    /// Locked for the whole of a statement, so that statements take effect one at a time.
+    workspace: tokio::sync::Mutex<Workspace>,
+    warnings: parking_lot::Mutex<Vec<String>>,
+    /// The depth of the deepest statement so far. A later one may plan it again.
+    depth: AtomicUsize,
 }
 
 impl ChaseSession {
@@ -20,6 +38,9 @@ impl ChaseSession {
         Self {
             context,
             progress: Arc::default(),
+            workspace: tokio::sync::Mutex::default(),
+            warnings: parking_lot::Mutex::default(),
+            depth: AtomicUsize::new(0),
         }
     }
 
@@ -29,19 +50,42 @@ impl ChaseSession {
     }
 
     /// Runs the statements of `script` in order, and returns the rows of the last.
-    pub async fn sql(&self, _script: &str) -> Result<DataFrame> {
-        todo!()
+    ///
+    /// It stops at the first error; the statements before that one keep their effect.
+    pub async fn sql(&self, script: &str) -> Result<DataFrame> {
+        let mut script = Script::new(None, script)?;
+        while let Some(frame) = self.run_next(&mut script).await {
+            let frame = frame?;
+            if script.is_finished() {
+                return Ok(frame);
+            }
+            if !frame.schema().fields().is_empty() {
+                let mut rows = self.with_stack(frame.execute_stream()).await?;
+                while self.with_stack(rows.try_next()).await?.is_some() {}
+            }
+        }
+        run::no_rows(self.context.state())
     }
 
     /// The warnings that statements have raised since the last call.
     pub fn take_warnings(&self) -> Vec<String> {
-        todo!()
+        std::mem::take(&mut self.warnings.lock())
     }
 
     /// Runs the script's next statement; `None` at its end. A statement without rows gives a frame
     /// without columns. Dropping the future cancels the statement.
-    pub(crate) async fn run_next(&self, _script: &mut Script) -> Option<Result<DataFrame>> {
-        todo!()
+    pub(crate) async fn run_next(&self, script: &mut Script) -> Option<Result<DataFrame>> {
+        let mut workspace = self.workspace.lock().await;
+        let state = self.context.state();
+        let parsed = match script.next_statement(&state.config_options().sql_parser)? {
+            Ok(parsed) => parsed,
+            Err(error) => return Some(Err(error)),
+        };
+        self.depth.fetch_max(parsed.depth, Relaxed);
+        Some(
+            self.with_stack(Run::new(self, state).finish(parsed, &mut workspace))
+                .await,
+        )
     }
 
     pub(crate) fn progress(&self) -> &Arc<Progress> {
@@ -49,7 +93,26 @@ impl ChaseSession {
     }
 
     /// The names of target tables, their columns, mappings and dependencies, for completion.
+    /// There are none while a statement runs.
     pub(crate) fn defined_names(&self) -> Vec<String> {
-        todo!()
+        let names = |workspace: &Workspace| workspace.catalog.names().map(str::to_owned).collect();
+        self.workspace
+            .try_lock()
+            .as_deref()
+            .map(names)
+            .unwrap_or_default()
+    }
+
+    fn warn(&self, warnings: impl IntoIterator<Item = String>) {
+        self.warnings.lock().extend(warnings);
+    }
+
+    /// Polls `future` on a larger stack if the thread's own may be too small for a deep statement.
+    fn with_stack<T>(&self, future: impl Future<Output = T>) -> impl Future<Output = T> {
+        let mut future = Box::pin(future);
+        poll_fn(move |waker| {
+            let needed = self.depth.load(Relaxed) * STACK_PER_LEVEL + (512 << 10);
+            stacker::maybe_grow(needed, needed + (2 << 20), || future.as_mut().poll(waker))
+        })
     }
 }

@@ -1,28 +1,28 @@
 //! Text to statements. Nothing else parses.
+//!
+//! A lenient lexer splits a script and reads this crate's own syntax. Queries, expressions, types
+//! and DataFusion's statements are handed to DataFusion's parser as [`Fragment`]s.
 
-use crate::error::Result;
+mod ast;
+mod cursor;
+mod decode;
+mod fragment;
+mod lexer;
+mod limits;
+mod mapping;
+mod names;
+mod options;
+mod origin;
+mod redact;
+mod rule;
+mod script;
+mod statement;
+mod table;
 
-/// A script that is parsed one statement at a time.
-pub struct Script {}
-
-impl Script {
-    /// `name` is the file that errors cite, if there is one.
-    pub fn new(_name: Option<&str>, _text: &str) -> Result<Self> {
-        todo!()
-    }
-
-    /// Decodes a script as people save it: with a byte-order mark, or in UTF-16.
-    pub fn from_bytes(_name: Option<&str>, _bytes: &[u8]) -> Result<Self> {
-        todo!()
-    }
-}
-
-/// Whether `text` ends with a semicolon that is outside any string or comment.
-pub fn is_complete(_text: &str) -> bool {
-    todo!()
-}
-
-/// `text` with the values of secret options blanked. It works on text that does not parse, too.
-pub fn redact(_text: &str) -> String {
-    todo!()
-}
+pub use ast::*;
+pub use fragment::{Fragment, Text};
+pub use lexer::is_complete;
+pub use names::{did_you_mean, find_table, quote_name, quote_text};
+pub use origin::Origin;
+pub use redact::{redact, without_secrets};
+pub use script::{Parsed, Script};

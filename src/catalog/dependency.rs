@@ -1,0 +1,261 @@
+//! `CREATE DEPENDENCY`: functional dependencies, target tgds and egds.
+
+use std::collections::HashMap;
+
+use super::head::existential_index;
+use super::table::{self, Place};
+use crate::error::{Error, Result};
+use crate::model::{Atom, Egd, Existential, Fd, Scenario, Table, Term, Tgd, parse_constant};
+use crate::sql::{self, DependencyForm, Name, did_you_mean};
+
+/// Adds `dependency` to `scenario`.
+pub fn bind(scenario: &mut Scenario, dependency: &sql::Dependency) -> Result<()> {
+    let name = dependency.name.text.clone();
+    let mut rule = Rule {
+        tables: &scenario.tables,
+        variables: Vec::new(),
+        indexes: HashMap::new(),
+        places: Vec::new(),
+        existentials: Vec::new(),
+    };
+    match &dependency.form {
+        DependencyForm::Determines { table, lhs, rhs } => {
+            let table = table::find(&scenario.tables, table)?;
+            let lhs = table::find_columns(&scenario.tables[table], lhs)?;
+            let mut rhs = table::find_columns(&scenario.tables[table], rhs)?;
+            rhs.retain(|column| !lhs.contains(column));
+            scenario.fds.push(Fd {
+                name,
+                table,
+                lhs,
+                rhs,
+                primary: false,
+            });
+        }
+        DependencyForm::Tgd { body, head } => {
+            let body = rule.body(body)?;
+            let head = rule.atoms(head, |rule, term, place| rule.head_term(term, Some(place)))?;
+            let Rule {
+                variables,
+                existentials,
+                ..
+            } = rule;
+            scenario.tgds.push(Tgd {
+                name,
+                variables,
+                existentials,
+                body,
+                head,
+                foreign_key: false,
+            });
+        }
+        DependencyForm::Egd { body, equalities } => {
+            let body = rule.body(body)?;
+            let equalities = equalities
+                .iter()
+                .map(|(left, right)| rule.equality(left, right));
+            let equalities = equalities.collect::<Result<_>>()?;
+            let variables = rule.variables;
+            let egd = Egd {
+                name,
+                variables,
+                body,
+                equalities,
+            };
+            match as_fd(&egd) {
+                Some(fd) => scenario.fds.push(fd),
+                None => scenario.egds.push(egd),
+            }
+        }
+    }
+    Ok(())
+}
+
+/// A rule over target tables, while it is bound.
+struct Rule<'a> {
+    tables: &'a [Table],
+    variables: Vec<String>,
+    indexes: HashMap<String, usize>,
+    /// For each variable, one column of each type that it has been used at.
+    places: Vec<Vec<Place<'a>>>,
+    existentials: Vec<Existential<Term>>,
+}
+
+impl<'a> Rule<'a> {
+    fn atoms(
+        &mut self,
+        atoms: &[sql::Atom],
+        bind: impl Fn(&mut Self, &sql::Term, Place<'a>) -> Result<Term>,
+    ) -> Result<Vec<Atom<Term>>> {
+        let tables = self.tables;
+        let bind_atom = |atom: &sql::Atom| {
+            let table = table::find_for_atom(tables, atom)?;
+            let terms = atom.terms.iter().enumerate().map(|(column, term)| {
+                bind(
+                    self,
+                    term,
+                    Place {
+                        table: &tables[table],
+                        column,
+                    },
+                )
+                .map_err(|error| error.at(term.span()))
+            });
+            Ok(Atom {
+                table,
+                terms: terms.collect::<Result<_>>()?,
+            })
+        };
+        atoms.iter().map(bind_atom).collect()
+    }
+
+    fn body(&mut self, atoms: &[sql::Atom]) -> Result<Vec<Atom<Term>>> {
+        self.atoms(atoms, |rule, term, place| {
+            if let sql::Term::Variable(name) = term
+                && !rule.indexes.contains_key(&name.text)
+            {
+                rule.indexes.insert(name.text.clone(), rule.variables.len());
+                rule.variables.push(name.text.clone());
+                rule.places.push(Vec::new());
+            }
+            rule.head_term(term, Some(place))
+        })
+    }
+
+    /// A term at `place`, or an argument of a Skolem term.
+    fn head_term(&mut self, term: &sql::Term, place: Option<Place<'a>>) -> Result<Term> {
+        let (name, arguments) = match term {
+            sql::Term::Constant(constant) => return bind_constant(constant, place),
+            sql::Term::Variable(name) => match self.indexes.get(&name.text) {
+                Some(&variable) => {
+                    if let Some(place) = place {
+                        self.use_at(variable, place)?;
+                    }
+                    return Ok(Term::Variable(variable));
+                }
+                None => (name, None),
+            },
+            sql::Term::Skolem {
+                function,
+                arguments,
+            } => {
+                let arguments = arguments
+                    .iter()
+                    .map(|argument| self.head_term(argument, None));
+                (function, Some(arguments.collect::<Result<_>>()?))
+            }
+        };
+        Ok(Term::Existential(existential_index(
+            &mut self.existentials,
+            name,
+            arguments,
+        )))
+    }
+
+    fn use_at(&mut self, variable: usize, place: Place<'a>) -> Result<()> {
+        let places = &mut self.places[variable];
+        for earlier in places.iter() {
+            earlier
+                .check_comparable(place)
+                .map_err(|error| error.context(&format!("?{}", self.variables[variable])))?;
+        }
+        if places
+            .iter()
+            .all(|earlier| earlier.scalar_type() != place.scalar_type())
+        {
+            places.push(place);
+        }
+        Ok(())
+    }
+
+    fn equality(&self, left: &sql::Term, right: &sql::Term) -> Result<(usize, Term)> {
+        let whole = left.span().start..right.span().end;
+        let ((sql::Term::Variable(name), other) | (other, sql::Term::Variable(name))) =
+            (left, right)
+        else {
+            return Err(Error::new("an equality needs a ?variable on one side").at(whole));
+        };
+        let variable = self.universal(name)?;
+        let places = &self.places[variable];
+        let term = match other {
+            sql::Term::Variable(name) => {
+                let other = self.universal(name)?;
+                let mut pairs = places
+                    .iter()
+                    .flat_map(|a| self.places[other].iter().map(move |b| (a, b)));
+                pairs
+                    .try_for_each(|(a, b)| a.check_comparable(*b))
+                    .map(|()| Term::Variable(other))
+            }
+            sql::Term::Constant(constant) => (places.iter())
+                .try_for_each(|place| bind_constant(constant, Some(*place)).map(drop))
+                .map(|()| Term::Constant(constant.text.clone())),
+            sql::Term::Skolem { .. } => Err(Error::new("an equality cannot hold a Skolem term")),
+        };
+        Ok((variable, term.map_err(|error| error.at(whole))?))
+    }
+
+    fn universal(&self, name: &Name) -> Result<usize> {
+        (self.indexes.get(&name.text).copied())
+            .ok_or_else(|| not_in_body(name, self.variables.iter().map(String::as_str)))
+    }
+}
+
+pub fn not_in_body<'a>(name: &Name, variables: impl Iterator<Item = &'a str> + Clone) -> Error {
+    let hint = match variables
+        .clone()
+        .find(|other| other.eq_ignore_ascii_case(&name.text))
+    {
+        Some(other) => format!("did you mean ?{other}? Letter case matters in variables"),
+        None => did_you_mean(&name.text, variables),
+    };
+    Error::new(format!("?{} is not in the rule's body", name.text))
+        .hint(hint)
+        .at(name.span.clone())
+}
+
+fn bind_constant(constant: &sql::Constant, place: Option<Place>) -> Result<Term> {
+    if let Some(place) = place {
+        let data_type = place.type_for(&sql::quote_text(&constant.text))?;
+        parse_constant(&constant.text, data_type)
+            .map_err(|error| error.context(&place.to_string()))?;
+    }
+    Ok(Term::Constant(constant.text.clone()))
+}
+
+/// The egd as a functional dependency, if it says that two rows of one table which agree on some
+/// columns agree on others.
+fn as_fd(egd: &Egd) -> Option<Fd> {
+    let [first, second] = egd.body.as_slice() else {
+        return None;
+    };
+    let width = first.terms.len();
+    let lhs: Vec<_> = (0..width)
+        .filter(|&at| second.terms.get(at) == Some(&first.terms[at]))
+        .collect();
+    let mut terms = first.terms.iter().chain(&second.terms);
+    // With so many distinct variables, none repeats other than in the shared columns.
+    let is_plain = first.table == second.table
+        && terms.all(|term| matches!(term, Term::Variable(_)))
+        && egd.variables.len() == 2 * width - lhs.len();
+    if !is_plain || lhs.is_empty() {
+        return None;
+    }
+    let mut rhs = Vec::new();
+    for (left, right) in &egd.equalities {
+        let left = &Term::Variable(*left);
+        let mut pairs = first.terms.iter().zip(&second.terms);
+        let column = pairs.position(|pair| pair == (left, right) || pair == (right, left))?;
+        if !lhs.contains(&column) && !rhs.contains(&column) {
+            rhs.push(column);
+        }
+    }
+    let (name, table) = (egd.name.clone(), first.table);
+    Some(Fd {
+        name,
+        table,
+        lhs,
+        rhs,
+        primary: false,
+    })
+}

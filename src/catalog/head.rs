@@ -1,0 +1,151 @@
+//! The head of a mapping: its values, its existentials and the facts that they make up.
+
+use std::collections::HashMap;
+
+use arrow::compute::can_cast_types;
+use arrow::datatypes::DataType;
+use datafusion::common::ScalarValue;
+use datafusion::logical_expr::Expr;
+
+use super::table::{self, Place, count};
+use crate::error::{Error, Result};
+use crate::model::{Atom, Existential, HeadTerm, Table, Value};
+use crate::sql::{InsertTarget, Name, Span, quote_text};
+
+/// An expression over a mapping's body.
+#[derive(Clone)]
+pub struct BodyValue {
+    pub expr: Expr,
+    pub value: Value,
+}
+
+#[derive(Default)]
+pub struct Head {
+    pub atoms: Vec<Atom<HeadTerm>>,
+    pub existentials: Vec<Existential<HeadTerm>>,
+    pub values: Vec<BodyValue>,
+    indexes: HashMap<Expr, usize>,
+}
+
+impl Head {
+    /// The term for `value` at `place`, or as an argument of a Skolem term.
+    pub fn value(&mut self, value: BodyValue, place: Option<Place>) -> Result<HeadTerm> {
+        let Value { sql, data_type } = &value.value;
+        if data_type.is_null() {
+            return Ok(HeadTerm::Omitted);
+        }
+        if let Some(place) = place {
+            let wanted = place.type_for(sql)?;
+            if !can_cast_types(data_type, wanted) {
+                return Err(Error::new(format!(
+                    "{sql} is {data_type}, which cannot be cast to {place} ({wanted})"
+                ))
+                .hint("convert it in the mapping, or change the column's type"));
+            }
+            check_literal(&value.expr, place)?;
+        }
+        let index = self.indexes.entry(value.expr.clone()).or_insert_with(|| {
+            self.values.push(value);
+            self.values.len() - 1
+        });
+        Ok(HeadTerm::Value(*index))
+    }
+
+    pub fn existential(&mut self, name: &Name, arguments: Option<Vec<HeadTerm>>) -> HeadTerm {
+        HeadTerm::Existential(existential_index(&mut self.existentials, name, arguments))
+    }
+
+    /// Adds the fact of an `INSERT` that gives `values` values, which `row` points at.
+    pub fn insert(
+        &mut self,
+        tables: &[Table],
+        into: &InsertTarget,
+        (values, row): (usize, Span),
+        mut term: impl FnMut(&mut Self, usize, Place) -> Result<HeadTerm>,
+    ) -> Result<()> {
+        let index = table::find(tables, &into.table)?;
+        let table = &tables[index];
+        let columns = match &into.columns {
+            Some(names) => table::find_columns(table, names)?,
+            None => (0..table.columns.len()).collect(),
+        };
+        if columns.len() != values {
+            let names: Vec<_> = columns
+                .iter()
+                .map(|&at| table.columns[at].name.as_str())
+                .collect();
+            let (wanted, given) = (count(columns.len(), "column"), count(values, "value"));
+            return Err(Error::new(format!(
+                "this INSERT fills {wanted} of {}, but gives {given}",
+                table.name
+            ))
+            .hint(format!(
+                "give a value for each of {}, or list just the columns to fill",
+                names.join(", ")
+            ))
+            .at(row));
+        }
+        let mut terms = vec![HeadTerm::Omitted; table.columns.len()];
+        for (position, column) in columns.into_iter().enumerate() {
+            terms[column] = term(self, position, Place { table, column })?;
+        }
+        self.atoms.push(Atom {
+            table: index,
+            terms,
+        });
+        Ok(())
+    }
+}
+
+/// The index of this existential, which is added if it is new.
+pub fn existential_index<T: PartialEq>(
+    existentials: &mut Vec<Existential<T>>,
+    name: &Name,
+    arguments: Option<Vec<T>>,
+) -> usize {
+    let existential = Existential {
+        name: name.text.clone(),
+        arguments,
+    };
+    let known = existentials.iter().position(|known| *known == existential);
+    known.unwrap_or_else(|| {
+        existentials.push(existential);
+        existentials.len() - 1
+    })
+}
+
+/// Refuses `expr` if it is a literal that does not fit the column.
+pub fn check_literal(expr: &Expr, place: Place) -> Result<()> {
+    match (expr, place.scalar_type()) {
+        (Expr::Alias(alias), _) => check_literal(&alias.expr, place),
+        (Expr::Literal(value, _), Some(wanted)) if value.cast_to(wanted).is_err() => {
+            Err(Error::new(format!(
+                "{} does not fit {place} ({wanted})",
+                literal_sql(value)
+            )))
+        }
+        _ => Ok(()),
+    }
+}
+
+/// `value` as SQL that compares equal to it.
+pub fn literal_sql(value: &ScalarValue) -> String {
+    let data_type = value.data_type();
+    if value.is_null() || data_type.is_integer() || data_type == DataType::Boolean {
+        return value.to_string();
+    }
+    match value.cast_to(&DataType::Utf8) {
+        Ok(text) if value.try_as_str().is_some() => quote_text(&text.to_string()),
+        Ok(text)
+            if data_type == DataType::Float64 && text.to_string().ends_with(char::is_numeric) =>
+        {
+            text.to_string()
+        }
+        Ok(text) => format!(
+            "arrow_cast({}, {})",
+            quote_text(&text.to_string()),
+            quote_text(&data_type.to_string())
+        ),
+        Err(_) => quote_text(&value.to_string()),
+    }
+}

@@ -1,0 +1,273 @@
+//! The body of a rule over sources, as a plan of scans, filters and equi-joins, and as SQL.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use arrow::datatypes::DataType;
+use datafusion::common::{
+    Column, JoinConstraint, JoinType, NullEquality, ScalarValue, TableReference,
+};
+use datafusion::datasource::provider_as_source;
+use datafusion::logical_expr::binary::comparison_coercion;
+use datafusion::logical_expr::{Expr, Join, LogicalPlan, LogicalPlanBuilder, Projection, lit};
+
+use super::Sources;
+use super::head::{BodyValue, literal_sql};
+use super::query_body::Names;
+use super::table::check_arity;
+use crate::error::{Error, Result};
+use crate::model::{Table, Value, parse_constant};
+use crate::sql::{Atom, Constant, Term, quote_name};
+
+pub struct RuleBody {
+    /// One column for each variable, in order of first appearance.
+    pub plan: LogicalPlan,
+    pub sql: String,
+    pub variables: Vec<(String, BodyValue)>,
+}
+
+impl RuleBody {
+    pub fn variable(&self, name: &str) -> Option<&BodyValue> {
+        self.variables
+            .iter()
+            .find(|(known, _)| known == name)
+            .map(|(_, value)| value)
+    }
+}
+
+/// One atom's table, under an alias if there are several.
+struct Scan<'a> {
+    plan: LogicalPlan,
+    sql: String,
+    /// Each of its variables, with the first column that holds it.
+    variables: Vec<(&'a str, BodyValue)>,
+    /// What its constants and repeated variables ask for.
+    conditions: Vec<String>,
+}
+
+pub async fn bind(atoms: &[Atom], targets: &[Table], sources: &Sources<'_>) -> Result<RuleBody> {
+    let mut scans = Vec::with_capacity(atoms.len());
+    let mut aliases = Names::default();
+    for atom in atoms {
+        let alias = (atoms.len() > 1).then_some(&mut aliases);
+        let scan = scan(atom, alias, targets, sources).await;
+        scans.push(scan.map_err(|error| error.at(atom.table.span.clone()))?);
+    }
+    if let [scan] = scans.as_slice()
+        && scan.conditions.is_empty()
+    {
+        let Scan {
+            plan,
+            sql,
+            variables,
+            ..
+        } = scans.remove(0);
+        let variables = variables
+            .into_iter()
+            .map(|(name, value)| (name.to_owned(), value))
+            .collect();
+        return Ok(RuleBody {
+            plan,
+            sql,
+            variables,
+        });
+    }
+    let (joined, from) = join(&scans, atoms)?;
+    project(&scans, joined, &from)
+}
+
+pub fn read_constant(constant: &Constant, data_type: &DataType) -> Result<ScalarValue> {
+    let data_type = match data_type {
+        DataType::Dictionary(_, values) => values,
+        DataType::Null => &DataType::Utf8,
+        other => other,
+    };
+    Ok(ScalarValue::try_from_array(
+        &parse_constant(&constant.text, data_type)?,
+        0,
+    )?)
+}
+
+async fn scan<'a>(
+    atom: &'a Atom,
+    aliases: Option<&mut Names>,
+    targets: &[Table],
+    sources: &Sources<'_>,
+) -> Result<Scan<'a>> {
+    let (table, provider) = sources.find(atom, targets).await?;
+    check_arity(
+        atom,
+        provider
+            .schema()
+            .fields()
+            .iter()
+            .map(|field| field.name().as_str()),
+    )?;
+    let is_view = provider.get_logical_plan().is_some();
+    let mut plan = LogicalPlanBuilder::scan(table.clone(), provider_as_source(provider), None)?;
+    if is_view {
+        sources.check_plan(plan.plan(), targets)?;
+    }
+    let parts: Vec<_> = table.to_vec().iter().map(|part| quote_name(part)).collect();
+    let (mut sql, mut prefix) = (parts.join("."), String::new());
+    if let Some(alias) = aliases.map(|aliases| aliases.unique(table.table())) {
+        prefix = format!("{}.", quote_name(&alias));
+        if table != TableReference::bare(alias.as_str()) {
+            sql = format!("{sql} AS {}", quote_name(&alias));
+            plan = plan.alias(TableReference::bare(alias))?;
+        }
+    }
+
+    let mut variables: Vec<(&str, BodyValue)> = Vec::new();
+    let (mut filters, mut conditions) = (Vec::new(), Vec::new());
+    for (term, (table, field)) in atom.terms.iter().zip(plan.schema().iter()) {
+        let column = BodyValue {
+            expr: Expr::Column(Column::from((table, field))),
+            value: Value {
+                sql: format!("{prefix}{}", quote_name(field.name())),
+                data_type: field.data_type().clone(),
+            },
+        };
+        let (expr, sql) = match term {
+            Term::Variable(name) => match variables.iter().find(|(known, _)| *known == name.text) {
+                Some((_, first)) => {
+                    check_joinable(&name.text, first, &column)
+                        .map_err(|error| error.at(term.span()))?;
+                    (first.expr.clone(), first.value.sql.clone())
+                }
+                None => {
+                    variables.push((&name.text, column));
+                    continue;
+                }
+            },
+            Term::Constant(constant) => {
+                let value = read_constant(constant, field.data_type()).map_err(|error| {
+                    error
+                        .context(&format!("{}.{}", atom.table.text, field.name()))
+                        .hint("a variable starts with a question mark; anything else is a constant")
+                        .at(term.span())
+                })?;
+                let sql = literal_sql(&value);
+                (lit(value), sql)
+            }
+            Term::Skolem { .. } => {
+                return Err(Error::new("a body cannot hold a Skolem term").at(term.span()));
+            }
+        };
+        conditions.push(format!("{} = {sql}", column.value.sql));
+        filters.push(column.expr.eq(expr));
+    }
+    if let Some(filter) = filters.into_iter().reduce(Expr::and) {
+        plan = plan.filter(filter)?;
+    }
+    Ok(Scan {
+        plan: plan.build()?,
+        sql,
+        variables,
+        conditions,
+    })
+}
+
+fn check_joinable(variable: &str, a: &BodyValue, b: &BodyValue) -> Result<()> {
+    let (a, b) = (&a.value, &b.value);
+    match comparison_coercion(&a.data_type, &b.data_type) {
+        Some(_) => Ok(()),
+        None => Err(Error::new(format!(
+            "?{variable}: {} ({}) and {} ({}) have types that do not match",
+            a.sql, a.data_type, b.sql, b.data_type
+        ))
+        .hint("cast one of them in a view, or write the body as a query")),
+    }
+}
+
+/// Joins the scans, taking next one that shares a variable with those before, if there is one.
+fn join(scans: &[Scan], atoms: &[Atom]) -> Result<(LogicalPlan, String)> {
+    let mut waiting: Vec<_> = scans.iter().zip(atoms).collect();
+    let mut bound: HashMap<&str, &BodyValue> = HashMap::new();
+    let mut joined = None;
+    let mut from = String::new();
+    while !waiting.is_empty() {
+        let connected = |(scan, _): &(&Scan, _)| {
+            scan.variables
+                .iter()
+                .any(|(name, _)| bound.contains_key(name))
+        };
+        let (scan, atom) = waiting.remove(waiting.iter().position(connected).unwrap_or(0));
+        let (mut on, mut conditions) = (Vec::new(), Vec::new());
+        for (name, column) in &scan.variables {
+            let Some(earlier) = bound.insert(name, column) else {
+                continue;
+            };
+            check_joinable(name, earlier, column).map_err(|error| error.at(atom.span.clone()))?;
+            on.push((earlier.expr.clone(), column.expr.clone()));
+            conditions.push(format!("{} = {}", earlier.value.sql, column.value.sql));
+        }
+        from += &match (&joined, conditions.is_empty()) {
+            (None, _) => format!(" FROM {}", scan.sql),
+            (Some(_), true) => format!(" CROSS JOIN {}", scan.sql),
+            (Some(_), false) => format!(" JOIN {} ON {}", scan.sql, conditions.join(" AND ")),
+        };
+        joined = Some(match joined {
+            None => scan.plan.clone(),
+            Some(left) => LogicalPlan::Join(Join::try_new(
+                Arc::new(left),
+                Arc::new(scan.plan.clone()),
+                on,
+                None,
+                JoinType::Inner,
+                JoinConstraint::On,
+                NullEquality::NullEqualsNothing,
+                false,
+            )?),
+        });
+    }
+    let conditions: Vec<_> = scans
+        .iter()
+        .flat_map(|scan| &scan.conditions)
+        .map(String::as_str)
+        .collect();
+    if !conditions.is_empty() {
+        from += &format!(" WHERE {}", conditions.join(" AND "));
+    }
+    let plan = joined.map_or_else(|| LogicalPlanBuilder::empty(true).build(), Ok)?;
+    Ok((plan, from))
+}
+
+/// Keeps one column for each variable, under the source's name for it if that is still free.
+fn project(scans: &[Scan], joined: LogicalPlan, from: &str) -> Result<RuleBody> {
+    let (mut seen, mut names) = (Names::default(), Names::default());
+    let (mut exprs, mut select, mut variables) = (Vec::new(), Vec::new(), Vec::new());
+    for (variable, column) in scans.iter().flat_map(|scan| &scan.variables) {
+        if seen.contains(variable) {
+            continue;
+        }
+        seen.unique(variable);
+        let own = column
+            .expr
+            .try_as_col()
+            .map_or(*variable, |column| &column.name);
+        let name = names.unique(if names.contains(own) { variable } else { own });
+        let sql = quote_name(&name);
+        select.push(match name == own {
+            true => column.value.sql.clone(),
+            false => format!("{} AS {sql}", column.value.sql),
+        });
+        exprs.push(column.expr.clone().alias(&name));
+        let value = Value {
+            sql,
+            data_type: column.value.data_type.clone(),
+        };
+        let expr = Expr::Column(Column::new_unqualified(name));
+        variables.push(((*variable).to_owned(), BodyValue { expr, value }));
+    }
+    if exprs.is_empty() {
+        // A body without variables has one distinct row or none, and a row needs a column.
+        exprs.push(lit(true).alias("holds"));
+        select.push("true AS holds".to_owned());
+    }
+    Ok(RuleBody {
+        plan: LogicalPlan::Projection(Projection::try_new(exprs, Arc::new(joined))?),
+        sql: format!("(SELECT {}{from})", select.join(", ")),
+        variables,
+    })
+}

@@ -1,0 +1,147 @@
+//! The session's tables, as the bodies of mappings may read them.
+
+use std::sync::Arc;
+
+use datafusion::catalog::TableProvider;
+use datafusion::common::TableReference;
+use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::execution::SessionState;
+use datafusion::logical_expr::LogicalPlan;
+use datafusion::sql::parser::Statement;
+use datafusion::sql::sqlparser::ast::{self, Query};
+
+use super::diagnose;
+use crate::error::{Error, Result};
+use crate::model::Table;
+use crate::output::ResultTable;
+use crate::sql::{self, Name, Text};
+
+pub struct Sources<'a> {
+    pub state: &'a SessionState,
+    /// The current result's tables. They are registered beside the sources, but are none.
+    pub results: &'a [ResultTable],
+}
+
+impl Sources<'_> {
+    /// The table's own name, if it is in the default schema, where target tables are.
+    pub fn local_name<'t>(&self, table: &'t TableReference) -> Option<&'t str> {
+        let defaults = &self.state.config_options().catalog;
+        let is_local = table
+            .catalog()
+            .is_none_or(|name| name == defaults.default_catalog)
+            && table
+                .schema()
+                .is_none_or(|name| name == defaults.default_schema);
+        is_local.then(|| table.table())
+    }
+
+    pub fn is_result(&self, name: &str) -> bool {
+        self.results.iter().any(|table| table.name == name)
+    }
+
+    pub fn is_source(&self, name: &str) -> bool {
+        let schema = self.state.schema_for_ref(TableReference::bare(name));
+        schema.is_ok_and(|schema| schema.table_exist(name)) && !self.is_result(name)
+    }
+
+    pub(super) fn check_target_name(&self, name: &Name) -> Result<()> {
+        match self.is_source(&name.text) {
+            true => Err(
+                Error::new(format!("{} already exists as a source table", name.text))
+                    .hint("a chase registers its result under the target's name, so choose another")
+                    .at(name.span.clone()),
+            ),
+            false => Ok(()),
+        }
+    }
+
+    /// Plans a query and coerces its types, so that its schema is the one it will run with.
+    pub(super) async fn plan(
+        &self,
+        query: Box<Query>,
+        text: &Text,
+        targets: &[Table],
+    ) -> Result<LogicalPlan> {
+        let statement = Statement::Statement(Box::new(ast::Statement::Query(query)));
+        for table in self.state.resolve_table_references(&statement)? {
+            self.refuse_target(&table, targets)
+                .map_err(|error| error.at(text.find(table.table()).unwrap_or(text.span())))?;
+        }
+        let plan = self.state.statement_to_plan(statement).await;
+        let plan = plan
+            .and_then(|plan| self.analyze(plan))
+            .map_err(|error| diagnose(error, text, self.state))?;
+        self.check_plan(&plan, targets)
+            .map_err(|error| error.at(text.span()))?;
+        Ok(plan)
+    }
+
+    pub(super) fn analyze(&self, plan: LogicalPlan) -> datafusion::error::Result<LogicalPlan> {
+        (self.state.analyzer()).execute_and_check(plan, self.state.config_options(), |_, _| {})
+    }
+
+    /// Refuses a plan that is no query, or that reads a target through a view.
+    pub(super) fn check_plan(&self, plan: &LogicalPlan, targets: &[Table]) -> Result<()> {
+        plan.apply_with_subqueries(|node| {
+            match node {
+                LogicalPlan::TableScan(scan) => self.refuse_target(&scan.table_name, targets)?,
+                LogicalPlan::Ddl(_) | LogicalPlan::Dml(_) => {
+                    return Err(Error::new("the body of a mapping only reads").into());
+                }
+                _ => {}
+            }
+            Ok(TreeNodeRecursion::Continue)
+        })?;
+        Ok(())
+    }
+
+    fn refuse_target(&self, table: &TableReference, targets: &[Table]) -> Result<()> {
+        match self.local_name(table) {
+            Some(name) if targets.iter().any(|target| target.name == name) => Err(Error::new(
+                format!("a mapping reads sources, but {name} is a target table"),
+            )
+            .hint("to derive rows from target tables, write CREATE DEPENDENCY name AS rule")),
+            Some(name) if self.is_result(name) => Err(Error::new(format!(
+                "a mapping reads sources, but {name} is part of a result"
+            ))
+            .hint("the next chase replaces it; copy it with CREATE TABLE name AS SELECT ...")),
+            _ => Ok(()),
+        }
+    }
+
+    /// The source that `atom` names, exactly or in any letter case.
+    pub(super) async fn find(
+        &self,
+        atom: &sql::Atom,
+        targets: &[Table],
+    ) -> Result<(TableReference, Arc<dyn TableProvider>)> {
+        let reference = |name: &str| match atom.qualifiers.as_slice() {
+            [] => TableReference::bare(name),
+            [schema] => TableReference::partial(schema.as_str(), name),
+            [catalog, schema, ..] => TableReference::full(catalog.as_str(), schema.as_str(), name),
+        };
+        let mut table = reference(&atom.table.text);
+        self.refuse_target(&table, targets)?;
+        let schema = self.state.schema_for_ref(table.clone())?;
+        if !schema.table_exist(table.table()) {
+            let mut names = schema.table_names();
+            names.retain(|name| self.refuse_target(&reference(name), targets).is_ok());
+            names.sort();
+            let found = sql::find_table(
+                &atom.table,
+                names.iter().map(String::as_str),
+                "source table",
+            );
+            if found.is_err()
+                && let Ok(target) = super::table::find_for_atom(targets, atom)
+            {
+                self.refuse_target(&reference(&targets[target].name), targets)?;
+            }
+            table = reference(&names[found?]);
+        }
+        let provider = schema.table(table.table()).await?;
+        let provider = provider
+            .ok_or_else(|| Error::new(format!("there is no source table named {table}")))?;
+        Ok((table, provider))
+    }
+}

@@ -1,0 +1,190 @@
+//! The parts of a statement that DataFusion's parser reads.
+
+use datafusion::error::DataFusionError;
+use datafusion::sql::parser::{DFParser, DFParserBuilder};
+use datafusion::sql::sqlparser::ast::{Expr, Query};
+use datafusion::sql::sqlparser::parser::ParserError;
+use datafusion::sql::sqlparser::tokenizer::{Location, Token, TokenWithSpan, Tokenizer};
+
+use super::Span;
+use super::cursor::Cursor;
+use super::lexer::{code, one_line};
+use crate::error::{Error, Result};
+
+/// A syntax tree of DataFusion's, and the text that its lines and columns refer to.
+#[derive(Debug, Clone)]
+pub struct Fragment<T> {
+    pub ast: T,
+    pub text: Text,
+}
+
+/// A stretch of a script.
+#[derive(Debug, Clone)]
+pub struct Text {
+    text: String,
+    start: usize,
+}
+
+impl Text {
+    pub fn span(&self) -> Span {
+        self.start..self.start + self.text.len()
+    }
+
+    /// The text on one line, without comments.
+    pub fn sql(&self) -> String {
+        one_line(&self.text)
+    }
+
+    /// The byte of the script at a line and column of this text, which count from 1.
+    pub fn offset(&self, line: u64, column: u64) -> usize {
+        let lines = self
+            .text
+            .split_inclusive('\n')
+            .take(line.saturating_sub(1) as usize);
+        let start: usize = lines.map(str::len).sum();
+        let before = self.text[start..]
+            .chars()
+            .take(column.saturating_sub(1) as usize);
+        self.start + start + before.map(char::len_utf8).sum::<usize>()
+    }
+
+    /// The first place where `name` is written, in any letter case.
+    pub fn find(&self, name: &str) -> Option<Span> {
+        let found = code(&self.text, 0)
+            .find(|lexeme| lexeme.is_name() && lexeme.unquoted().eq_ignore_ascii_case(name))?;
+        Some(self.start + found.start..self.start + found.end())
+    }
+
+    fn lexeme_at(&self, at: Location) -> Span {
+        let start = self.offset(at.line, at.column);
+        let next = code(&self.text, start - self.start).next();
+        start..next.map_or(start, |lexeme| self.start + lexeme.end())
+    }
+
+    /// Turns the parser's "... at Line: 1, Column: 2" into a pointer.
+    fn syntax_error(&self, message: &str) -> Error {
+        let place = message
+            .rsplit_once(" at Line: ")
+            .and_then(|(message, place)| {
+                let (line, column) = place.split_once(", Column: ")?;
+                Some((
+                    message,
+                    Location::new(line.parse().ok()?, column.parse().ok()?),
+                ))
+            });
+        let end = self.span().end;
+        let (message, span) = match place {
+            Some((message, at)) => (message, self.lexeme_at(at)),
+            None if message.ends_with("EOF") => (message, end..end),
+            None => (message, self.span()),
+        };
+        let message = message
+            .replacen("Expected: ", "expected ", 1)
+            .replacen("found: EOF", "found nothing more", 1)
+            .replacen("found: ", "found ", 1);
+        let error = Error::new(message).at(span);
+        match self
+            .text
+            .contains(['\u{2018}', '\u{2019}', '\u{201c}', '\u{201d}'])
+        {
+            true => error.hint("SQL takes straight quotes, ' and \", not typographic ones"),
+            false => error,
+        }
+    }
+
+    fn parser_error(&self, error: DataFusionError) -> Error {
+        let DataFusionError::SQL(cause, _) = error.find_root() else {
+            return Error::from(error).at(self.span());
+        };
+        match cause.as_ref() {
+            ParserError::ParserError(message) | ParserError::TokenizerError(message) => {
+                self.syntax_error(message)
+            }
+            ParserError::RecursionLimitExceeded => Error::new("this is nested too deeply")
+                .hint("move inner parts to a view, or raise datafusion.sql_parser.recursion_limit")
+                .at(self.span()),
+        }
+    }
+}
+
+impl Cursor<'_> {
+    /// Reads all of `span` with `parse`.
+    pub fn fragment<T, E: Into<DataFusionError>>(
+        &self,
+        span: Span,
+        parse: impl FnOnce(&mut DFParser) -> Result<T, E>,
+    ) -> Result<Fragment<T>> {
+        self.edited_fragment(span, |tokens| tokens, parse)
+    }
+
+    pub fn query(&self, span: Span) -> Result<Fragment<Box<Query>>> {
+        self.fragment(span, |sql| sql.parser.parse_query())
+    }
+
+    /// The query that `span` makes when it follows `opening`.
+    pub fn query_after(&self, opening: &str, span: Span) -> Result<Fragment<Box<Query>>> {
+        let opening = Tokenizer::new(self.dialect.as_ref(), opening)
+            .tokenize()
+            .map_err(|error| Error::new(error.message))?;
+        let prepend = |tokens| {
+            opening
+                .into_iter()
+                .map(TokenWithSpan::wrap)
+                .chain(tokens)
+                .collect()
+        };
+        self.edited_fragment(span, prepend, |sql| sql.parser.parse_query())
+    }
+
+    pub fn expression(&self, span: Span) -> Result<Fragment<Expr>> {
+        self.fragment(span, |sql| sql.parser.parse_expr())
+    }
+
+    /// An expression in which `?name` stands for the column `"name"`.
+    pub fn expression_over_variables(&self, span: Span) -> Result<Fragment<Expr>> {
+        self.edited_fragment(span, quote_variables, |sql| sql.parser.parse_expr())
+    }
+
+    fn edited_fragment<T, E: Into<DataFusionError>>(
+        &self,
+        span: Span,
+        edit: impl FnOnce(Vec<TokenWithSpan>) -> Vec<TokenWithSpan>,
+        parse: impl FnOnce(&mut DFParser) -> Result<T, E>,
+    ) -> Result<Fragment<T>> {
+        let text = Text {
+            start: span.start,
+            text: self.text[span].to_owned(),
+        };
+        let tokens = Tokenizer::new(self.dialect.as_ref(), &text.text)
+            .tokenize_with_location()
+            .map_err(|error| text.syntax_error(&error.to_string()))?;
+        let mut sql = DFParserBuilder::new(edit(tokens))
+            .with_dialect(self.dialect.as_ref())
+            .with_recursion_limit(self.options.recursion_limit.get())
+            .build()?;
+        let ast = parse(&mut sql).map_err(|error| text.parser_error(error.into()))?;
+        let next = sql.parser.peek_token();
+        if next.token != Token::EOF {
+            return Err(Error::new(format!("did not expect `{next}` here"))
+                .hint("is a comma, a bracket or a semicolon missing before it?")
+                .at(text.lexeme_at(next.span.start)));
+        }
+        Ok(Fragment { ast, text })
+    }
+}
+
+/// The tokenizer reads `?x` as a placeholder and a word, and `?1x` as `?1` and a word.
+fn quote_variables(tokens: Vec<TokenWithSpan>) -> Vec<TokenWithSpan> {
+    let mut quoted = Vec::with_capacity(tokens.len());
+    let mut tokens = tokens.into_iter().peekable();
+    while let Some(mut token) = tokens.next() {
+        let written = token.token.to_string();
+        if let Some(digits) = written.strip_prefix('?') {
+            let word = tokens.next_if(|next| matches!(next.token, Token::Word(_)));
+            let name = word.map_or(digits.to_owned(), |word| format!("{digits}{word}"));
+            token.token = Token::make_word(&name, Some('"'));
+        }
+        quoted.push(token);
+    }
+    quoted
+}

@@ -1,0 +1,109 @@
+//! The `OPTIONS (key value, ...)` of `CHASE`.
+
+use datafusion::common::file_options::parquet_writer::parse_compression_string;
+
+use super::cursor::Cursor;
+use super::lexer::Kind;
+use super::{Name, did_you_mean};
+use crate::error::{Error, Result};
+use crate::model::{ChaseOptions, Labels, OnConflict, Strategy};
+
+const KEYS: [&str; 6] = [
+    "overwrite",
+    "labels",
+    "on_conflict",
+    "strategy",
+    "compression",
+    "max_rounds",
+];
+
+pub fn parse(cursor: &mut Cursor) -> Result<ChaseOptions> {
+    let mut options = ChaseOptions::default();
+    let mut given = Vec::new();
+    cursor.list(|cursor| {
+        let key = word(cursor, "an option")?;
+        if !KEYS.contains(&key.text.as_str()) {
+            return Err(Error::new(format!("CHASE has no option {}", key.text))
+                .hint(did_you_mean(&key.text, KEYS))
+                .at(key.span));
+        }
+        if given.contains(&key.text) {
+            return Err(Error::new(format!("the option {} is given twice", key.text)).at(key.span));
+        }
+        let value = word(cursor, &format!("a value for {}", key.text)).map_err(|error| {
+            error.hint("write OPTIONS (key value, ...), as in OPTIONS (labels 'all')")
+        })?;
+        set(&mut options, &key.text, &value.text).map_err(|accepted| {
+            Error::new(format!(
+                "'{}' is not a value of the option {}",
+                value.text, key.text
+            ))
+            .hint(format!("{} takes {accepted}", key.text))
+            .at(value.span)
+        })?;
+        given.push(key.text);
+        Ok(())
+    })?;
+    Ok(options)
+}
+
+/// A key or a value, bare or in quotes, in lower case.
+fn word(cursor: &mut Cursor, what: &str) -> Result<Name> {
+    match cursor.rest().first() {
+        Some(next) if next.is_name() || next.kind == Kind::Text => Ok(Name {
+            text: next.unquoted().to_lowercase(),
+            span: cursor.take(1),
+        }),
+        _ => Err(cursor.expected(what)),
+    }
+}
+
+/// Sets one option, or says what it takes.
+fn set(options: &mut ChaseOptions, key: &str, value: &str) -> Result<(), String> {
+    match key {
+        "overwrite" => options.overwrite = choose(value, [("false", false), ("true", true)])?,
+        "labels" => {
+            let choices = [
+                ("linked", Labels::Linked),
+                ("all", Labels::All),
+                ("none", Labels::None),
+            ];
+            options.labels = choose(value, choices)?;
+        }
+        "on_conflict" => {
+            let choices = [("fail", OnConflict::Fail), ("resolve", OnConflict::Resolve)];
+            options.on_conflict = choose(value, choices)?;
+        }
+        "strategy" => {
+            let choices = [
+                ("batched", Strategy::Batched),
+                ("interleaved", Strategy::Interleaved),
+            ];
+            options.strategy = choose(value, choices)?;
+        }
+        "compression" => {
+            // DataFusion's reader takes the closing parenthesis of a level for granted.
+            let closed = value.is_ascii() && value.contains('(') == value.ends_with(')');
+            if !closed || parse_compression_string(value).is_err() {
+                return Err(
+                    "'snappy', 'uncompressed', 'lz4', 'lz4_raw', or a codec with its level: \
+                            'zstd(3)' (1 to 22), 'gzip(6)' (0 to 9), 'brotli(4)' (0 to 11)"
+                        .to_owned(),
+                );
+            }
+            options.compression = Some(value.to_owned());
+        }
+        _ => {
+            let rounds = value.parse().ok().filter(|rounds| *rounds > 0);
+            options.max_rounds = Some(rounds.ok_or("a whole number of at least 1")?);
+        }
+    }
+    Ok(())
+}
+
+fn choose<T: Copy, const N: usize>(value: &str, choices: [(&str, T); N]) -> Result<T, String> {
+    let chosen = choices.iter().find(|(name, _)| *name == value);
+    chosen
+        .map(|(_, choice)| *choice)
+        .ok_or_else(|| choices.map(|(name, _)| format!("'{name}'")).join(" or "))
+}
