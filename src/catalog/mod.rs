@@ -68,6 +68,10 @@ impl Catalog {
         self.table_names().any(|table| table == name)
     }
 
+    pub fn tables(&self) -> &[crate::model::Table] {
+        &self.scenario.tables
+    }
+
     pub fn table_names(&self) -> impl Iterator<Item = &str> + Clone {
         self.scenario.tables.iter().map(|table| table.name.as_str())
     }

@@ -65,7 +65,7 @@ fn run_statements(mut arguments: Arguments) -> Result<(), Stop> {
         let shell = Shell::new(supervisor, session, printer, arguments.quiet);
         match mode {
             Mode::Interactive => repl::run(shell),
-            Mode::Script => (arguments.inputs.iter()).try_for_each(|input| shell.run(input)),
+            Mode::Script => shell.run_all(&arguments.inputs),
         }
     })
 }

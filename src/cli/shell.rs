@@ -69,6 +69,13 @@ impl<'a> Shell<'a> {
         }
     }
 
+    pub fn run_all(&self, mut inputs: &[Input]) -> Result<(), Stop> {
+        while let Some(input) = inputs.split_off_first() {
+            (self.run(input)).map_err(|stop| stop.before(!inputs.is_empty()))?;
+        }
+        Ok(())
+    }
+
     /// Runs the statements of `input`, up to the first that fails.
     pub fn run(&self, input: &Input) -> Result<(), Stop> {
         let (name, bytes) = input.read()?;
@@ -127,7 +134,8 @@ impl Run {
             let Some(frame) = self.session.run_next(&mut script).await else {
                 return Ok(());
             };
-            let rows = self.print(frame?).await?;
+            let rows = self.session.with_stack(self.print(frame?)).await;
+            let rows = rows.map_err(|stop| stop.before(!script.is_finished()))?;
             self.meter.stop();
             print_warnings(&self.session);
             self.print_timing(rows, start.elapsed());

@@ -15,7 +15,9 @@ pub enum Stop {
     Failed(Error),
     Signal(i32),
     /// Whoever read standard output has gone.
-    ClosedPipe,
+    ClosedPipe {
+        statements_left: bool,
+    },
 }
 
 impl Stop {
@@ -24,7 +26,7 @@ impl Stop {
             Self::Failed(error) => messages::error(error),
             Self::Signal(SIGINT) => messages::note("interrupted"),
             Self::Signal(_) => messages::note("terminated"),
-            Self::ClosedPipe => {}
+            Self::ClosedPipe { .. } => {}
         }
     }
 
@@ -33,14 +35,28 @@ impl Stop {
             Self::Failed(error) if error.kind() == ErrorKind::NoSolution => ExitCode::from(3),
             Self::Failed(_) => ExitCode::FAILURE,
             Self::Signal(number) => ExitCode::from(128 + *number as u8),
-            Self::ClosedPipe => ExitCode::SUCCESS,
+            // As a shell reports SIGPIPE: what did not run may have been a CHASE INTO.
+            Self::ClosedPipe {
+                statements_left: true,
+            } => ExitCode::from(141),
+            Self::ClosedPipe { .. } => ExitCode::SUCCESS,
         }
+    }
+
+    /// Notes whether `more` statements would have run.
+    pub fn before(mut self, more: bool) -> Self {
+        if let Self::ClosedPipe { statements_left } = &mut self {
+            *statements_left |= more;
+        }
+        self
     }
 
     /// Why a write to standard output failed.
     pub fn writing(error: io::Error) -> Self {
         match error.kind() {
-            io::ErrorKind::BrokenPipe => Self::ClosedPipe,
+            io::ErrorKind::BrokenPipe => Self::ClosedPipe {
+                statements_left: false,
+            },
             _ => Error::new(format!("cannot write to standard output: {error}")).into(),
         }
     }

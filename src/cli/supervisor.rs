@@ -16,7 +16,7 @@ use super::stop::Stop;
 use crate::error::{Error, Result};
 
 /// DataFusion recurses over plans and expressions. Only the pages in use take memory.
-const STACK_BYTES: usize = 64 << 20;
+const STACK_BYTES: usize = 16 << 20;
 const TICK: Duration = Duration::from_millis(50);
 /// How long the REPL waits for a cancelled statement before it leaves it to end alone.
 const PROMPT_PATIENCE: Duration = Duration::from_millis(500);
@@ -45,7 +45,7 @@ impl Supervisor {
     pub fn new(resources: Resources, mode: Mode) -> Result<Self> {
         let runtime = runtime::Builder::new_multi_thread()
             .worker_threads(resources.thread_count())
-            .thread_stack_size(STACK_BYTES / 4)
+            .thread_stack_size(STACK_BYTES)
             .enable_all()
             .build()
             .map_err(cannot_start)?;

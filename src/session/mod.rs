@@ -103,12 +103,17 @@ impl ChaseSession {
             .unwrap_or_default()
     }
 
+    /// The target tables as they are declared.
+    pub(crate) async fn target_tables(&self) -> Vec<crate::model::Table> {
+        self.workspace.lock().await.catalog.tables().to_vec()
+    }
+
     fn warn(&self, warnings: impl IntoIterator<Item = String>) {
         self.warnings.lock().extend(warnings);
     }
 
     /// Polls `future` on a larger stack if the thread's own may be too small for a deep statement.
-    fn with_stack<T>(&self, future: impl Future<Output = T>) -> impl Future<Output = T> {
+    pub(crate) fn with_stack<T>(&self, future: impl Future<Output = T>) -> impl Future<Output = T> {
         let mut future = Box::pin(future);
         poll_fn(move |waker| {
             let needed = self.depth.load(Relaxed) * STACK_PER_LEVEL + (512 << 10);

@@ -21,7 +21,7 @@ mod table;
 
 pub use ast::*;
 pub use fragment::{Fragment, Text};
-pub use lexer::is_complete;
+pub use lexer::{Kind as LexemeKind, Lexeme, is_complete, lex};
 pub use names::{did_you_mean, find_table, quote_name, quote_text};
 pub use origin::Origin;
 pub use redact::{redact, without_secrets};

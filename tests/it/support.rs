@@ -14,6 +14,8 @@ use datafusion::prelude::{SessionConfig, SessionContext};
 use datafusion_chase::{ChaseSession, Error, Result};
 use tempfile::TempDir;
 
+const BINARY: &str = env!("CARGO_BIN_EXE_dfchase");
+
 /// How a session divides its work. None of this may change a result.
 #[derive(Debug, Clone, Copy)]
 pub struct Setup {
@@ -147,7 +149,20 @@ impl Sandbox {
 
     /// The binary, in a clean environment whose S3 settings can only reach loopback.
     pub fn command(&self) -> Command {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_dfchase"));
+        self.program(BINARY)
+    }
+
+    /// Runs `script` in `sh`, with the binary on the `PATH`, up to the first command that fails.
+    pub fn shell(&self, script: &str) -> Run {
+        let folder = Path::new(BINARY).parent().unwrap();
+        let path = format!("{}:/usr/bin:/bin", folder.display());
+        let mut shell = self.program("sh");
+        shell.env("PATH", path).args(["-ec", script]);
+        shell.output().unwrap().into()
+    }
+
+    fn program(&self, name: &str) -> Command {
+        let mut command = Command::new(name);
         command
             .current_dir(self.path(""))
             .env_clear()

@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use clap::ValueEnum;
 
+use super::tables;
 use crate::cli::print::{self, Format};
 use crate::cli::shell::{Input, Shell};
 use crate::cli::stop::Stop;
@@ -13,8 +14,8 @@ const HELP: &str = include_str!("help.txt");
 
 pub enum Command {
     Help,
-    ListTables,
-    Describe(String),
+    /// One table, or all.
+    Describe(Option<String>),
     Include(PathBuf),
     Format(Format),
     Rows(usize),
@@ -29,8 +30,8 @@ impl Command {
         let command = match (name.to_lowercase().as_str(), argument.trim()) {
             ("\\?" | "\\h", _) | ("help", "") => Ok(Self::Help),
             ("\\q", _) | ("quit" | "exit", "") => Ok(Self::Quit),
-            ("\\d", "") => Ok(Self::ListTables),
-            ("\\d", table) => Ok(Self::Describe(table.to_owned())),
+            ("\\d", "") => Ok(Self::Describe(None)),
+            ("\\d", table) => Ok(Self::Describe(Some(table.to_owned()))),
             ("\\i", "") => Err(Error::new("\\i takes the name of a file")),
             ("\\i", file) => Ok(Self::Include(path(file))),
             ("\\format", name) => (Format::from_str(name, true).map(Self::Format))
@@ -49,8 +50,14 @@ impl Command {
     pub fn run(self, shell: &mut Shell) -> Result<(), Stop> {
         match self {
             Self::Help => print::write(HELP.as_bytes())?,
-            Self::ListTables => shell.run(&Input::Text("SHOW TABLES".into()))?,
-            Self::Describe(table) => shell.run(&Input::Text(format!("DESCRIBE {table}")))?,
+            Self::Describe(table) => {
+                let printer = shell.printer;
+                shell.with_session(async move |session| {
+                    let rows = tables::describe(session, table.as_deref()).await?;
+                    let rows = session.context().read_batch(rows)?.execute_stream().await?;
+                    printer.print(rows, || ()).await
+                })?;
+            }
             Self::Include(path) => shell.run(&Input::File(path))?,
             Self::Format(format) => shell.printer.format = format,
             Self::Rows(count) => shell.printer.max_rows = count,

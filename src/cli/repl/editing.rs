@@ -9,9 +9,8 @@ use rustyline::validate::{ValidationContext, ValidationResult, Validator};
 use rustyline::{Context, Helper};
 
 use super::commands::Command;
-use super::highlight::{self, Kind, is_word};
-use super::names;
-use crate::sql;
+use super::{highlight, names};
+use crate::sql::{self, LexemeKind};
 
 pub struct Editing {
     names: Vec<String>,
@@ -28,7 +27,9 @@ impl Editing {
         let begins = |word: &&str| word.to_lowercase().starts_with(&prefix);
         let names = self.names.iter().map(String::as_str).filter(begins);
         if typed.starts_with('"') {
-            return names.map(names::quoted).collect();
+            return names
+                .map(|name| format!("\"{}\"", name.replace('"', "\"\"")))
+                .collect();
         }
         // Keywords follow the letter case of what is typed, so that a shared beginning completes.
         let lower = typed.chars().any(char::is_lowercase);
@@ -36,7 +37,7 @@ impl Editing {
             true => keyword.to_lowercase(),
             false => keyword.to_owned(),
         });
-        let mut words: Vec<_> = names.map(names::as_written).chain(keywords).collect();
+        let mut words: Vec<_> = names.map(sql::quote_name).chain(keywords).collect();
         if words.iter().any(|word| word.starts_with(typed)) {
             words.retain(|word| word.starts_with(typed));
         }
@@ -87,15 +88,16 @@ impl Completer for Editing {
         _context: &Context<'_>,
     ) -> rustyline::Result<(usize, Vec<Pair>)> {
         let before = &entry[..cursor];
-        let last = highlight::pieces(before).last();
-        if before.starts_with("\\i ") || matches!(last, Some((Kind::Text, _))) {
-            return FilenameCompleter::new().complete_path(entry, cursor);
-        }
-        let typed = match last {
-            Some((Kind::QuotedName, piece)) => piece,
-            Some((Kind::Keyword | Kind::Other, piece)) if piece.starts_with(is_word) => piece,
+        let typed = match sql::lex(before, 0).last() {
+            Some(last) if last.end() == cursor => match last.kind {
+                LexemeKind::Word | LexemeKind::Unclosed => last.text,
+                _ => "",
+            },
             _ => "",
         };
+        if before.starts_with("\\i ") || typed.starts_with('\'') {
+            return FilenameCompleter::new().complete_path(entry, cursor);
+        }
         let pairs = self.candidates(typed).into_iter().map(|word| Pair {
             display: word.clone(),
             replacement: word,

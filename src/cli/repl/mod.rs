@@ -4,6 +4,7 @@ mod commands;
 mod editing;
 mod highlight;
 mod names;
+mod tables;
 
 use std::path::PathBuf;
 

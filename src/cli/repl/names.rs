@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use super::tables;
 use crate::session::ChaseSession;
 
 /// The parser's own list has a thousand words, many of them common column names.
@@ -32,27 +33,9 @@ pub fn keywords<'a>() -> impl Iterator<Item = &'a str> {
 pub async fn in_session(session: &ChaseSession) -> Vec<String> {
     let mut names: BTreeSet<_> = session.defined_names().into_iter().collect();
     names.extend(CHASE_OPTIONS.map(String::from));
-    let context = session.context();
-    let catalogs = context.catalog_names();
-    for catalog in catalogs.iter().filter_map(|name| context.catalog(name)) {
-        let schemas = catalog.schema_names();
-        for schema in schemas.iter().filter_map(|name| catalog.schema(name)) {
-            for name in schema.table_names() {
-                if let Ok(Some(table)) = schema.table(&name).await {
-                    names.extend(table.schema().fields().iter().map(|f| f.name().clone()));
-                }
-                names.insert(name);
-            }
-        }
+    for table in tables::registered(session.context()).await {
+        names.extend(table.columns.into_iter().map(|[name, _]| name));
+        names.insert(table.name);
     }
     names.into_iter().collect()
-}
-
-pub fn quoted(name: &str) -> String {
-    format!("\"{}\"", name.replace('"', "\"\""))
-}
-
-/// `name` with quotes if SQL needs them.
-pub fn as_written(name: &str) -> String {
-    datafusion::common::utils::quote_identifier(name).into_owned()
 }
