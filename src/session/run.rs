@@ -12,6 +12,7 @@ use super::source_log::SourceLog;
 use crate::catalog::{Catalog, FlowCheck, Sources, text_batch};
 use crate::error::{Error, Result};
 use crate::sql::{DefinitionKind, ImportFormat, Parsed, Script, Statement, without_secrets};
+use crate::{import, query};
 
 /// What a session holds besides DataFusion's own state.
 #[derive(Clone, Default)]
@@ -120,8 +121,16 @@ impl<'a> Run<'a> {
                 let imported = Box::pin(self.import(format, &path, data.as_deref(), workspace));
                 imported.await.map(|()| None).map_err(blame)
             }
-            Statement::Verify | Statement::CertainSql(_) | Statement::CertainRule(_) => {
-                Err(blame(Error::new("VERIFY and CERTAIN are not available")))
+            Statement::Verify => self.rows(Box::pin(self.verify(workspace)).await?),
+            Statement::CertainSql(query) => {
+                let result = &workspace.current().map_err(blame)?.result;
+                let answers = query::certain_sql(&self.session.context, result, *query.ast);
+                Box::pin(answers).await.map(Some).map_err(blame)
+            }
+            Statement::CertainRule(rule) => {
+                let result = &workspace.current().map_err(blame)?.result;
+                let answers = query::certain_rule(&self.session.context, result, &rule);
+                Box::pin(answers).await.map(Some).map_err(blame)
             }
         }
     }
@@ -141,29 +150,45 @@ impl<'a> Run<'a> {
         self.rows(text_batch(["statement"], rows)?)
     }
 
-    async fn import(
-        &mut self,
-        _format: ImportFormat,
-        _path: &str,
-        _data: Option<&str>,
-        _workspace: &mut Workspace,
-    ) -> Result<()> {
-        Err(Error::new("IMPORT is not available"))
+    async fn verify(&self, workspace: &Workspace) -> Result<RecordBatch> {
+        let result = &workspace.current()?.result;
+        let sources = workspace.sources(&self.state);
+        let program = workspace.catalog.program(&sources).await?;
+        let verdict = query::verify(&self.session.context, &program, result).await?;
+        self.session.warn(verdict.warnings);
+        verdict.failure.map_or(Ok(verdict.report), Err)
     }
 
-    /// Runs the statements that an import was translated to, with effect only if all succeed.
-    async fn run_imported(&mut self, script: &str, workspace: &mut Workspace) -> Result<()> {
-        let mut script = Script::new(Some("imported definitions"), script)?;
+    /// Runs the statements that a scenario is translated to, with effect only if all succeed.
+    async fn import(
+        &mut self,
+        format: ImportFormat,
+        path: &str,
+        data: Option<&str>,
+        workspace: &mut Workspace,
+    ) -> Result<()> {
+        let imported = match format {
+            ImportFormat::ChaseBench => import::chasebench(&self.state, path, data).await?,
+            ImportFormat::IBench => import::ibench(&self.state, path, data).await?,
+        };
+        let mut script = Script::new(Some("imported definitions"), &imported.script)?;
         let mut draft = workspace.clone();
-        while let Some(parsed) = script.next_statement(&self.state.config_options().sql_parser) {
-            let parsed = parsed?;
+        for place in &imported.places {
+            let cite = |error: Error| error.context(&place.to_string());
+            let Some(parsed) = script.next_statement(&self.state.config_options().sql_parser)
+            else {
+                break;
+            };
+            let parsed = parsed.map_err(cite)?;
             self.session
                 .depth
                 .fetch_max(parsed.depth, std::sync::atomic::Ordering::Relaxed);
-            Box::pin(self.dispatch(parsed, &mut draft, FlowCheck::Deferred)).await?;
+            let defined = Box::pin(self.dispatch(parsed, &mut draft, FlowCheck::Deferred));
+            defined.await.map_err(cite)?;
         }
         draft.catalog.check_flow()?;
         *workspace = draft;
+        self.session.warn(imported.warnings);
         Ok(())
     }
 }

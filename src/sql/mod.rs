@@ -20,6 +20,7 @@ mod statement;
 mod table;
 
 pub use ast::*;
+pub use decode::decode;
 pub use fragment::{Fragment, Text};
 pub use lexer::{Kind as LexemeKind, Lexeme, is_complete, lex};
 pub use names::{did_you_mean, find_table, quote_name, quote_text};

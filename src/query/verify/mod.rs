@@ -1,0 +1,92 @@
+//! `VERIFY`: does a result satisfy every mapping and dependency?
+//!
+//! Each check is a query for counterexamples, which are counted and sampled.
+
+mod equalities;
+mod head;
+mod links;
+mod mapping;
+mod report;
+mod skolem;
+mod target;
+mod tgd;
+mod wildcards;
+
+use datafusion::prelude::SessionContext;
+use futures::future::BoxFuture;
+use futures::{FutureExt, StreamExt, TryStreamExt, stream};
+
+pub use report::Verdict;
+use report::{Check, Finding};
+use target::Target;
+
+use crate::error::{Error, Result};
+use crate::output::ChaseResult;
+use crate::program::Program;
+
+/// Enough to plan one query while another runs; more would only add to the peak memory.
+const CHECKS_AT_ONCE: usize = 2;
+
+pub async fn verify(
+    context: &SessionContext,
+    program: &Program,
+    result: &ChaseResult,
+) -> Result<Verdict> {
+    let scenario = &program.scenario;
+    if scenario.tables.is_empty() {
+        return Err(
+            Error::new("there are no definitions to verify the result against")
+                .hint("run the statements that define its target tables and mappings first"),
+        );
+    }
+    let target = &Target::open(context, scenario, result).await?;
+
+    let mut checks = Vec::new();
+    for (mapping, body) in scenario.mappings.iter().zip(&program.bodies) {
+        let finding = mapping::check(target, mapping, body);
+        checks.push(named("mapping", &mapping.name, finding));
+    }
+    for fd in &scenario.fds {
+        checks.push(named("dependency", &fd.name, equalities::fd(target, fd)));
+    }
+    for egd in &scenario.egds {
+        checks.push(named("dependency", &egd.name, equalities::egd(target, egd)));
+    }
+    for tgd in &scenario.tgds {
+        checks.push(named("dependency", &tgd.name, tgd::check(target, tgd)));
+    }
+    for facts in &target.tables {
+        let finding = equalities::table(target, facts);
+        checks.push(named("table", &facts.table.name, finding));
+    }
+    let mut done = run(checks).await?;
+
+    let functions = target.skolem_uses.take();
+    let consistency = functions.iter().map(|(function, uses)| {
+        let finding = skolem::check(target, function, uses);
+        named("Skolem function", &function.name, finding)
+    });
+    done.extend(run(consistency.collect()).await?);
+    // These two kinds are not definitions of their own, so they are listed only if at fault.
+    done.retain(|check| matches!(check.kind, "mapping" | "dependency") || !check.finding.holds());
+    Verdict::new(&done)
+}
+
+fn named<'a>(
+    kind: &'static str,
+    name: &str,
+    finding: impl Future<Output = Result<Finding>> + Send + 'a,
+) -> BoxFuture<'a, Result<Check>> {
+    let name = name.to_owned();
+    let check = move |finding| Check {
+        kind,
+        name,
+        finding,
+    };
+    finding.map(|finding| finding.map(check)).boxed()
+}
+
+async fn run(checks: Vec<BoxFuture<'_, Result<Check>>>) -> Result<Vec<Check>> {
+    let running = stream::iter(checks).buffered(CHECKS_AT_ONCE).boxed();
+    running.try_collect().await
+}
