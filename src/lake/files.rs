@@ -7,7 +7,7 @@ use datafusion::catalog::Session;
 use datafusion::common::{DFSchema, ScalarValue};
 use datafusion::datasource::listing::PartitionedFile;
 use datafusion::datasource::listing::helpers::{
-    evaluate_partition_prefix, filter_partitioned_file, parse_partitions_for_path,
+    filter_partitioned_file, parse_partitions_for_path,
 };
 use datafusion::execution::object_store::ObjectStoreUrl;
 use datafusion::logical_expr::Expr;
@@ -61,13 +61,10 @@ impl Files {
             Self::Listed(locations) => locations,
             Self::Exactly(folder, paths) => return look_up(state, folder, paths).await,
         };
-        let columns = partitions.fields().iter();
-        let columns = columns.map(|field| (field.name().clone(), field.data_type().clone()));
-        let within = evaluate_partition_prefix(&columns.collect::<Vec<_>>(), filters);
         let partitions = DFSchema::try_from(partitions)?;
         let (mut found, mut seen) = (Vec::new(), HashSet::new());
         for location in locations {
-            for meta in list(state, location, format, within.as_ref()).await? {
+            for meta in list(state, location, format).await? {
                 if locations.len() > 1 && !seen.insert(meta.location.clone()) {
                     continue;
                 }

@@ -5,16 +5,15 @@ use futures::TryStreamExt;
 use object_store::path::Path;
 use object_store::{ObjectMeta, ObjectStore, ObjectStoreExt};
 
-use super::location::{Location, is_partition};
+use super::location::{Location, format_of, is_partition};
 use crate::error::{Error, Result};
 
 /// The data files at `location`, in the order of their paths. `format` is the usual extension of
-/// their names, and `within` narrows a folder to one of its Hive partitions.
+/// their names.
 pub async fn list(
     state: &dyn Session,
     location: &Location,
     format: &str,
-    within: Option<&Path>,
 ) -> Result<Vec<ObjectMeta>> {
     let store = super::store(state.runtime_env(), location.url())?;
     let failed = |error| super::storage_error(format!("cannot read {location}"), error);
@@ -32,9 +31,7 @@ pub async fn list(
         location,
         subfolders: !options.listing_table_ignore_subdirectory,
     };
-    let within = within.filter(|_| is_folder && !location.is_glob());
-    let start = (location.path().parts()).chain(within.into_iter().flat_map(Path::parts));
-    let start = Path::from_iter(start);
+    let start = location.path().clone();
     let (mut files, mut passed_over) = match location.on_disk() {
         Some(folder) if !folder.is_dir() => return Err(missing()),
         Some(_) => walk(&store, start, &filter).await.map_err(failed)?,
@@ -133,15 +130,7 @@ async fn walk(
 /// Beside files that are named for the format, a `notes.md` or a `README` is not data. Hive's
 /// `000000_0` is.
 fn drop_other_formats(files: &mut Vec<ObjectMeta>, format: &str) {
-    let named_for_format = |file: &ObjectMeta| {
-        let name = file.location.filename().unwrap_or_default().to_lowercase();
-        let mut extensions = name.rsplit('.');
-        let last = extensions.find(|part| !matches!(*part, "gz" | "bz2" | "xz" | "zst"));
-        matches!(
-            (format, last.unwrap_or_default()),
-            ("csv", "tsv") | ("json", "jsonl" | "ndjson") | ("parquet", "parq" | "pq")
-        ) || last == Some(format)
-    };
+    let named_for_format = |file: &ObjectMeta| format_of(file.location.as_ref()) == Some(format);
     let bare = |file: &ObjectMeta| {
         let name = file.location.filename().unwrap_or_default();
         !name.contains('.') && !name.chars().all(|c| c.is_ascii_uppercase())

@@ -135,6 +135,30 @@ pub fn file_name(store: &dyn ObjectStore, path: &Path) -> String {
     }
 }
 
+/// A name's extension in lower case, and the codec if another one follows it, as in `.csv.gz`.
+pub(super) fn split_extension(name: &str) -> (String, Option<&'static str>) {
+    let (stem, last) = name.rsplit_once('.').unwrap_or_default();
+    let codec = match last {
+        "gz" => "gzip",
+        "bz2" => "bzip2",
+        "xz" => "xz",
+        "zst" => "zstd",
+        _ => return (last.to_lowercase(), None),
+    };
+    (split_extension(stem).0, Some(codec))
+}
+
+/// The format that a file's name suggests.
+pub(super) fn format_of(name: &str) -> Option<&'static str> {
+    match split_extension(name).0.as_str() {
+        "parquet" | "parq" | "pq" => Some("parquet"),
+        "csv" | "tsv" => Some("csv"),
+        "json" | "jsonl" | "ndjson" => Some("json"),
+        "arrow" => Some("arrow"),
+        _ => None,
+    }
+}
+
 /// A Hive partition's folder, `column=value`.
 pub(super) fn is_partition(segment: &str) -> bool {
     segment.contains('=')

@@ -79,7 +79,7 @@ async fn links_into(state: &dyn Session, source: &Location, target: &Path) -> bo
         return false;
     };
     // A source that cannot be listed fails when it is scanned.
-    let files = super::listing::list(state, source, "", None).await;
+    let files = super::listing::list(state, source, "").await;
     files.unwrap_or_default().iter().any(|file| {
         let below = source.base().strip_prefix(&file.location);
         let path = folder.join(PathBuf::from_iter(below.into_iter().flatten()));

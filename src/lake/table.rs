@@ -6,10 +6,14 @@ use std::sync::Arc;
 use arrow::datatypes::{Schema, SchemaRef};
 use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider};
-use datafusion::common::{Constraints, Result, project_schema};
+use datafusion::common::{Constraints, Result, Statistics, project_schema};
 use datafusion::datasource::file_format::FileFormat;
+use datafusion::datasource::file_format::json::JsonFormat;
+use datafusion::datasource::file_format::parquet::ParquetFormat;
 use datafusion::datasource::listing::helpers::expr_applicable_for_cols;
-use datafusion::datasource::listing::{ListingOptions, ListingTable, ListingTableConfig};
+use datafusion::datasource::listing::{
+    ListingOptions, ListingTable, ListingTableConfig, PartitionedFile,
+};
 use datafusion::datasource::physical_plan::{FileGroup, FileScanConfig, FileScanConfigBuilder};
 use datafusion::logical_expr::dml::InsertOp;
 use datafusion::logical_expr::{Expr, SortExpr, TableProviderFilterPushDown, TableType};
@@ -18,7 +22,10 @@ use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::empty::EmptyExec;
 use datafusion_datasource::file_scan_config::output_partitioning_from_partition_fields;
 use datafusion_datasource::{TableSchema, compute_all_files_statistics};
+use object_store::ObjectStore;
 
+use super::Cover;
+use super::csv::learn_header;
 use super::files::Files;
 use super::footers::Footers;
 
@@ -29,6 +36,9 @@ pub struct FileTable {
     pub(super) format: Arc<dyn FileFormat>,
     pub(super) schema: TableSchema,
     pub(super) footers: Footers,
+    /// Whether the schema comes from the files.
+    pub(super) inferred: bool,
+    pub(super) cover: Cover,
     pub(super) order: Vec<Vec<SortExpr>>,
     pub(super) constraints: Constraints,
     pub(super) defaults: HashMap<String, Expr>,
@@ -42,6 +52,8 @@ impl FileTable {
             format,
             schema,
             footers: Footers::default(),
+            inferred: false,
+            cover: Cover::default(),
             order: Vec::new(),
             constraints: Constraints::default(),
             defaults: HashMap::new(),
@@ -53,6 +65,28 @@ impl FileTable {
         let columns = self.schema.table_partition_cols().iter();
         let names: Vec<_> = columns.map(|field| field.name().as_str()).collect();
         !names.is_empty() && expr_applicable_for_cols(&names, filter)
+    }
+
+    /// Adds what is known about each file without reading its rows.
+    async fn describe(
+        &self,
+        state: &dyn Session,
+        store: &Arc<dyn ObjectStore>,
+        files: Vec<PartitionedFile>,
+    ) -> Result<Vec<PartitionedFile>> {
+        if self.format.is::<ParquetFormat>() {
+            return Ok(self.footers.describe(state, self, store, files).await?);
+        }
+        if self.format.is::<JsonFormat>() && !self.inferred {
+            self.footers
+                .check_names(state, self, store, &files[0].object_meta)
+                .await?;
+        }
+        let unknown = Arc::new(Statistics::new_unknown(self.schema.file_schema()));
+        let files = files.into_iter();
+        Ok(files
+            .map(|file| file.with_statistics(Arc::clone(&unknown)))
+            .collect())
     }
 
     /// The declared orderings or, without any, the one that every file's footer states.
@@ -143,7 +177,13 @@ impl TableProvider for FileTable {
             let schema = project_schema(&self.schema(), projection)?;
             return Ok(Arc::new(EmptyExec::new(schema)));
         }
-        let files = FileGroup::new(self.footers.describe(state, self, files).await?);
+        let store = state.runtime_env().object_store(self.files.store_url())?;
+        let mut cover = self.cover.clone();
+        if let Some(dialect) = &mut cover.csv {
+            let files: Vec<_> = files.iter().map(|file| &file.object_meta).collect();
+            *dialect = learn_header(&store, &files, self.schema.file_schema(), dialect).await?;
+        }
+        let files = FileGroup::new(self.describe(state, &store, files).await?);
         let orderings = self.orderings(state, &files)?;
         let (groups, by_partition) = self.group(state, files, orderings.first());
         let partitioning = by_partition.then(|| {
@@ -165,7 +205,7 @@ impl TableProvider for FileTable {
             .with_output_ordering(orderings)
             .with_output_partitioning(partitioning.flatten())
             .build();
-        self.format.create_physical_plan(state, config).await
+        Ok(cover.apply(self.format.create_physical_plan(state, config).await?))
     }
 
     async fn insert_into(

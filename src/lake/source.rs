@@ -1,0 +1,209 @@
+//! The one operator of ours in a scan: a thin cover over DataFusion's file sources.
+//!
+//! Planning is all the stock source's. The cover names the file in errors, and reads CSV itself.
+
+use std::fmt;
+use std::sync::Arc;
+
+use datafusion::common::Result;
+use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::config::ConfigOptions;
+use datafusion::datasource::listing::PartitionedFile;
+use datafusion::datasource::physical_plan::{FileOpener, FileScanConfig, FileSource};
+use datafusion::datasource::projection::{ProjectionOpener, SplitProjection};
+use datafusion::datasource::source::DataSourceExec;
+use datafusion::physical_expr::projection::ProjectionExprs;
+use datafusion::physical_expr::{
+    EquivalenceProperties, LexOrdering, PhysicalExpr, PhysicalSortExpr,
+};
+use datafusion::physical_plan::filter_pushdown::FilterPushdownPropagation;
+use datafusion::physical_plan::metrics::ExecutionPlanMetricsSet;
+use datafusion::physical_plan::{DisplayFormatType, ExecutionPlan, SortOrderPushdownResult};
+use datafusion_datasource::TableSchema;
+use datafusion_datasource::morsel::Morselizer;
+use object_store::ObjectStore;
+use serde::{Deserialize, Serialize};
+
+use super::csv::{Dialect, Opener};
+use super::morsels::{Naming, Opening};
+
+/// What a scan has beyond DataFusion's own operators. It holds no credentials.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct Cover {
+    pub(super) csv: Option<Arc<Dialect>>,
+}
+
+impl Cover {
+    /// Splits one of our scans into its cover and a stock scan, both of which can be serialised;
+    /// `None` for any other operator. Without its cover, a CSV scan may read other rows.
+    pub fn remove(plan: &dyn ExecutionPlan) -> Option<(Self, Arc<dyn ExecutionPlan>)> {
+        let config = file_scan(plan)?;
+        let covered = config.file_source.downcast_ref::<Covered>()?;
+        let stock = with_source(config, Arc::clone(&covered.stock));
+        Some((covered.cover.clone(), stock))
+    }
+
+    /// The reverse of [`Self::remove`].
+    pub fn apply(self, stock: Arc<dyn ExecutionPlan>) -> Arc<dyn ExecutionPlan> {
+        let Some(config) = file_scan(&*stock) else {
+            return stock;
+        };
+        let covered = Covered {
+            stock: Arc::clone(&config.file_source),
+            cover: self,
+            batch_size: 1,
+        };
+        with_source(config, Arc::new(covered))
+    }
+}
+
+fn file_scan(plan: &dyn ExecutionPlan) -> Option<&FileScanConfig> {
+    let scan = plan.downcast_ref::<DataSourceExec>()?;
+    scan.data_source().downcast_ref()
+}
+
+fn with_source(config: &FileScanConfig, source: Arc<dyn FileSource>) -> Arc<dyn ExecutionPlan> {
+    let mut config = config.clone();
+    config.file_source = source;
+    DataSourceExec::from_data_source(config)
+}
+
+struct Covered {
+    stock: Arc<dyn FileSource>,
+    cover: Cover,
+    /// Set just before the scan runs.
+    batch_size: usize,
+}
+
+impl Covered {
+    fn over(&self, stock: Arc<dyn FileSource>) -> Arc<dyn FileSource> {
+        Arc::new(Self {
+            stock,
+            cover: self.cover.clone(),
+            batch_size: self.batch_size,
+        })
+    }
+}
+
+impl FileSource for Covered {
+    fn create_file_opener(
+        &self,
+        store: Arc<dyn ObjectStore>,
+        config: &FileScanConfig,
+        partition: usize,
+    ) -> Result<Arc<dyn FileOpener>> {
+        let (Some(dialect), Some(projection)) = (&self.cover.csv, self.stock.projection()) else {
+            return self.stock.create_file_opener(store, config, partition);
+        };
+        let schema = self.table_schema().file_schema();
+        let projection = SplitProjection::new(schema, projection);
+        let opener = Opener {
+            store,
+            dialect: Arc::clone(dialect),
+            schema: Arc::clone(schema),
+            projection: projection.file_indices.clone(),
+            batch_size: self.batch_size,
+        };
+        ProjectionOpener::try_new(projection, Arc::new(opener), schema)
+    }
+
+    fn create_morselizer(
+        &self,
+        store: Arc<dyn ObjectStore>,
+        config: &FileScanConfig,
+        partition: usize,
+    ) -> Result<Box<dyn Morselizer>> {
+        if self.cover.csv.is_some() {
+            return Ok(Box::new(Opening(
+                self.create_file_opener(store, config, partition)?,
+            )));
+        }
+        let inner = (self.stock).create_morselizer(Arc::clone(&store), config, partition)?;
+        Ok(Box::new(Naming { inner, store }))
+    }
+
+    fn with_batch_size(&self, batch_size: usize) -> Arc<dyn FileSource> {
+        Arc::new(Self {
+            stock: self.stock.with_batch_size(batch_size),
+            cover: self.cover.clone(),
+            batch_size,
+        })
+    }
+
+    fn try_pushdown_filters(
+        &self,
+        filters: Vec<Arc<dyn PhysicalExpr>>,
+        options: &ConfigOptions,
+    ) -> Result<FilterPushdownPropagation<Arc<dyn FileSource>>> {
+        let mut pushed = self.stock.try_pushdown_filters(filters, options)?;
+        pushed.updated_node = pushed.updated_node.map(|stock| self.over(stock));
+        Ok(pushed)
+    }
+
+    fn try_pushdown_sort(
+        &self,
+        order: &[PhysicalSortExpr],
+        properties: &EquivalenceProperties,
+    ) -> Result<SortOrderPushdownResult<Arc<dyn FileSource>>> {
+        let pushed = self.stock.try_pushdown_sort(order, properties)?;
+        Ok(pushed.map(|stock| self.over(stock)))
+    }
+
+    fn try_pushdown_projection(
+        &self,
+        projection: &ProjectionExprs,
+    ) -> Result<Option<Arc<dyn FileSource>>> {
+        let pushed = self.stock.try_pushdown_projection(projection)?;
+        Ok(pushed.map(|stock| self.over(stock)))
+    }
+
+    fn repartitioned(
+        &self,
+        partitions: usize,
+        smallest: usize,
+        ordering: Option<LexOrdering>,
+        config: &FileScanConfig,
+    ) -> Result<Option<FileScanConfig>> {
+        self.stock
+            .repartitioned(partitions, smallest, ordering, config)
+    }
+
+    fn supports_repartitioning(&self) -> bool {
+        self.stock.supports_repartitioning()
+    }
+
+    fn reorder_files(&self, files: Vec<PartitionedFile>) -> Vec<PartitionedFile> {
+        self.stock.reorder_files(files)
+    }
+
+    fn table_schema(&self) -> &TableSchema {
+        self.stock.table_schema()
+    }
+
+    fn filter(&self) -> Option<Arc<dyn PhysicalExpr>> {
+        self.stock.filter()
+    }
+
+    fn projection(&self) -> Option<&ProjectionExprs> {
+        self.stock.projection()
+    }
+
+    fn metrics(&self) -> &ExecutionPlanMetricsSet {
+        self.stock.metrics()
+    }
+
+    fn file_type(&self) -> &str {
+        self.stock.file_type()
+    }
+
+    fn fmt_extra(&self, format: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
+        self.stock.fmt_extra(format, f)
+    }
+
+    fn apply_expressions(
+        &self,
+        visit: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> Result<TreeNodeRecursion>,
+    ) -> Result<TreeNodeRecursion> {
+        self.stock.apply_expressions(visit)
+    }
+}
