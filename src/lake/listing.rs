@@ -18,31 +18,32 @@ pub async fn list(
     let store = super::store(state.runtime_env(), location.url())?;
     let failed = |error| super::storage_error(format!("cannot read {location}"), error);
     let is_folder = location.base().is_collection();
-    if !is_folder {
-        match store.head(location.path()).await {
-            Ok(file) => return Ok(Vec::from_iter((file.size > 0).then_some(file))),
-            Err(object_store::Error::NotFound { .. }) => {}
-            Err(error) => return Err(failed(error)),
-        }
-    }
-    let missing = || Error::new(format!("there is no file or folder at {location}"));
     let options = &state.config_options().execution;
     let filter = Filter {
         location,
         subfolders: !options.listing_table_ignore_subdirectory,
     };
-    let start = location.path().clone();
-    let (mut files, mut passed_over) = match location.on_disk() {
-        Some(folder) if !folder.is_dir() => return Err(missing()),
-        Some(_) => walk(&store, start, &filter).await.map_err(failed)?,
+    let listed = match location.on_disk() {
+        Some(path) if path.is_dir() => walk(&store, &filter).await,
+        Some(_) if is_folder => return Err(missing(location)),
+        Some(_) => Ok((Vec::new(), false)),
+        // Listed even if it may be a file: some servers fail when asked for a folder as one.
         None => {
-            let files = store.list(Some(&start)).try_collect::<Vec<_>>();
-            (files.await.map_err(failed)?, false)
+            let files = store.list(Some(location.path())).try_collect().await;
+            files.map(|files| (files, false))
         }
     };
-    if files.is_empty() && !is_folder && !passed_over {
-        return Err(missing());
+    let holds_files = matches!(&listed, Ok((files, more)) if *more || !files.is_empty());
+    if !is_folder && !holds_files {
+        return match store.head(location.path()).await {
+            Ok(file) => Ok(Vec::from_iter((file.size > 0).then_some(file))),
+            Err(object_store::Error::NotFound { .. }) => {
+                Err(listed.map_or_else(failed, |_| missing(location)))
+            }
+            Err(error) => Err(failed(error)),
+        };
     }
+    let (mut files, mut passed_over) = listed.map_err(failed)?;
     let mut matched = false;
     files.retain(|file| {
         let segments = filter.segments(&file.location);
@@ -66,6 +67,10 @@ pub async fn list(
     }
     files.sort_unstable_by(|a, b| a.location.cmp(&b.location));
     Ok(files)
+}
+
+fn missing(location: &Location) -> Error {
+    Error::new(format!("there is no file or folder at {location}"))
 }
 
 struct Filter<'a> {
@@ -109,11 +114,11 @@ impl Filter<'_> {
 /// tells whether a visible folder was left out.
 async fn walk(
     store: &dyn ObjectStore,
-    start: Path,
+
     filter: &Filter<'_>,
 ) -> object_store::Result<(Vec<ObjectMeta>, bool)> {
     let (mut files, mut passed_over) = (Vec::new(), false);
-    let mut folders = vec![start];
+    let mut folders = vec![filter.location.path().clone()];
     while let Some(folder) = folders.pop() {
         let level = store.list_with_delimiter(Some(&folder)).await?;
         files.extend(level.objects);

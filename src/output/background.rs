@@ -49,8 +49,3 @@ pub async fn settle_under(prefix: &str) {
     let idle = busy.wait_for(|urls| !urls.iter().any(|url| url.starts_with(prefix)));
     let _ = tokio::time::timeout(PATIENCE, idle).await;
 }
-
-/// Lets failed and cancelled runs finish cleaning up. Call it before the process exits.
-pub async fn settle() {
-    settle_under("").await;
-}

@@ -10,7 +10,6 @@ mod publish;
 mod result;
 mod upload;
 
-pub use background::settle;
 pub use publish::{Publication, StagedPart, StagedTable};
 pub use result::{CONFLICTS_TABLE, ChaseResult, ResultTable, attach};
 pub use upload::Upload;

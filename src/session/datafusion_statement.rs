@@ -73,7 +73,8 @@ impl Run<'_> {
         workspace: &mut Workspace,
     ) -> Result<Option<DataFrame>> {
         let mentioned = self.state.resolve_table_references(&ast)?;
-        let plan = self.plan(ast, &text, workspace).await?;
+        let mut plan = self.plan(ast, &text, workspace).await?;
+        crate::lake::prepare(self.state.runtime_env(), &mut plan).await?;
         let context = &self.session.context;
         let mut effect = Effect::of(&plan);
         match &effect {

@@ -35,6 +35,7 @@ pub struct ChaseSession {
 impl ChaseSession {
     /// Wraps `context`. Its tables and functions can be used in mappings.
     pub fn new(context: SessionContext) -> Self {
+        crate::lake::install(&context);
         Self {
             context,
             progress: Arc::default(),
@@ -82,6 +83,7 @@ impl ChaseSession {
             Err(error) => return Some(Err(error)),
         };
         self.depth.fetch_max(parsed.depth, Relaxed);
+        crate::lake::forget_listings(state.runtime_env());
         Some(
             self.with_stack(Run::new(self, state).finish(parsed, &mut workspace))
                 .await,

@@ -36,6 +36,10 @@ impl Row {
         last.map_or(0, |index| index + 1)
     }
 
+    fn filled(&self) -> usize {
+        self.cells.iter().filter(|cell| !is_blank(cell)).count()
+    }
+
     fn names(&self) -> Vec<String> {
         let name = |cell: &Vec<u8>| String::from_utf8_lossy(cell).trim().to_owned();
         self.cells.iter().map(name).collect()
@@ -165,12 +169,15 @@ impl Reading {
         let commonest = widths.map(|width| (with_width(width).count(), width)).max();
         let (support, width) = commonest.unwrap_or_default();
         let used = with_width(width).map(Row::used).max().unwrap_or(0);
-        // Spreadsheets pad a title with empty cells.
-        let is_title =
-            |row: &&Row| row.used() < used && (row.cells.len() < width || row.used() * 2 <= used);
+        let fullest = with_width(width).map(Row::filled).max().unwrap_or(0);
+        // Spreadsheets pad a title, or a heading over several columns, with empty cells.
+        let is_title = |row: &&Row| {
+            let is_heading = !is_blank(&row.cells[0]) && row.filled() * 2 <= fullest;
+            is_heading || row.used() < used && (row.cells.len() < width || row.used() * 2 <= used)
+        };
         let may_have_titles =
             dialect.has_header && dialect.skip_rows.is_none() && !dialect.truncated_rows;
-        let titles = rows.iter().take_while(is_title).count();
+        let titles = rows.iter().position(|row| !is_title(&row)).unwrap_or(0);
         Self {
             delimiter,
             width,
@@ -196,8 +203,8 @@ impl Reading {
         };
         let mut widest = 0;
         self.rows.iter().take(reach).position(|row| {
-            let wider = row.used() > widest;
-            widest = widest.max(row.used());
+            let wider = row.filled() > widest;
+            widest = widest.max(row.filled());
             wider && names_all(row)
         })
     }
