@@ -1,15 +1,27 @@
 //! Runs and explains a chase.
 
+mod explain;
+mod run;
+
 use std::sync::Arc;
 
-use arrow::array::RecordBatch;
+use arrow::array::{ArrayRef, RecordBatch, StringArray, UInt64Array};
+use arrow::util::display::{ArrayFormatter, FormatOptions};
 use datafusion::execution::SessionState;
+use datafusion::physical_plan::display::DisplayableExecutionPlan;
 
-use crate::error::Result;
+pub use run::Cluster;
+
+use crate::analysis::{Analysis, Description, Trace};
+use crate::chase::{Report, TraceLine};
+use crate::error::{Error, Result};
+use crate::label;
 use crate::model::ChaseOptions;
-use crate::output::ChaseResult;
+use crate::output::{ChaseResult, Staging};
+use crate::plan;
 use crate::program::Program;
 use crate::progress::Progress;
+use run::Run;
 
 /// One `CHASE` statement. Dropping the future of any method cancels it.
 pub struct Job {
@@ -29,25 +41,177 @@ pub struct Outcome {
 
 impl Job {
     pub async fn chase(self) -> Result<Outcome> {
-        todo!()
+        let mut run = self.prepare(None)?;
+        let (result, report, _) = run.chase().await?;
+        Ok(Outcome {
+            result,
+            report: summary(&run.analysis, &report)?,
+            warnings: report.warnings(&run.analysis),
+        })
     }
 
     pub async fn explain_analyze(self) -> Result<Outcome> {
-        todo!()
+        let mut run = self.prepare(None)?;
+        let (result, report, plan) = run.chase().await?;
+        let analysis = explain::analysis(&run.analysis, run.cluster().is_some());
+        let plan = match run.cluster() {
+            Some(_) => DisplayableExecutionPlan::new(plan.as_ref()),
+            None => DisplayableExecutionPlan::with_metrics(plan.as_ref()),
+        };
+        let plan = plan.indent(true).to_string();
+        let rows = plan_rows(vec![("analysis", analysis), ("Plan with Metrics", plan)])?;
+        Ok(Outcome {
+            result,
+            report: rows,
+            warnings: report.warnings(&run.analysis),
+        })
     }
 
     /// The columns `plan_type` and `plan`, as in DataFusion's `EXPLAIN`.
     pub async fn explain(self) -> Result<RecordBatch> {
-        todo!()
+        let run = self.prepare(None)?;
+        let staging = run.into.clone().map(|url| Staging {
+            url,
+            compression: run.compression(),
+        });
+        let (logical, physical) = run.plan(staging).await?;
+        plan_rows(vec![
+            (
+                "analysis",
+                explain::analysis(&run.analysis, run.cluster().is_some()),
+            ),
+            ("logical_plan", logical.display_indent().to_string()),
+            (
+                "physical_plan",
+                DisplayableExecutionPlan::new(physical.as_ref())
+                    .indent(true)
+                    .to_string(),
+            ),
+        ])
     }
 
     /// The conflict graph in the DOT language, in the columns of [`Self::explain`].
     pub fn graphviz(self) -> Result<RecordBatch> {
-        todo!()
+        plan_rows(vec![(
+            "graphviz",
+            explain::graphviz(&self.program.scenario)?,
+        )])
     }
 
     /// Traces `rows`, which hold every column of the result's `table`, back to their sources.
-    pub async fn explain_rows(self, _table: usize, _rows: RecordBatch) -> Result<RecordBatch> {
-        todo!()
+    pub async fn explain_rows(self, table: usize, rows: RecordBatch) -> Result<RecordBatch> {
+        let hashes = label::hash_rows(&[], rows.columns(), rows.num_rows(), None)?;
+        let mut run = Self { into: None, ..self }.prepare(Some(Trace {
+            table,
+            rows: hashes,
+        }))?;
+        let mut components = run.analysis.components.iter();
+        let component = components.find(|component| {
+            component
+                .relations
+                .iter()
+                .any(|relation| relation.table == table)
+        });
+        if let Some(tgd) = component.and_then(|component| component.tgds.first()) {
+            let name = &run.analysis.scenario.tables[table].name;
+            return Err(Error::new(format!("EXPLAIN ROW cannot trace {name}, because the target tgd {} takes part in its chase", tgd.name))
+                .hint("drop that dependency and chase again to see what the mappings and egds contribute"));
+        }
+        let (_, report, _) = run.chase().await?;
+        trace_rows(&rows, &report.trace)
     }
+
+    fn prepare(mut self, trace: Option<Trace>) -> Result<Run> {
+        self.progress.reset();
+        self.state.config_mut().set_extension(self.progress);
+        let Program { scenario, bodies } = self.program;
+        let numbered = || bodies.iter().enumerate();
+        let ranked = numbered()
+            .filter(|(_, body)| body.priority.is_some())
+            .map(|(mapping, _)| mapping)
+            .collect();
+        let on_cluster = run::cluster(&self.state).is_some();
+        let unrepeatable = numbered()
+            .filter(|(_, body)| on_cluster && !plan::is_repeatable(body))
+            .map(|(mapping, _)| mapping)
+            .collect();
+        let analysis = Analysis::new(Description {
+            scenario,
+            options: self.options,
+            ranked,
+            unrepeatable,
+            trace,
+        })?;
+        Ok(Run::new(self.state, analysis, bodies, self.into))
+    }
+}
+
+fn texts(values: impl IntoIterator<Item = impl AsRef<str>>) -> ArrayRef {
+    Arc::new(StringArray::from_iter_values(
+        values.into_iter().collect::<Vec<_>>(),
+    ))
+}
+
+fn numbers(values: impl IntoIterator<Item = u64>) -> ArrayRef {
+    Arc::new(UInt64Array::from_iter_values(values))
+}
+
+fn plan_rows(rows: Vec<(&str, String)>) -> Result<RecordBatch> {
+    let (kinds, plans): (Vec<&str>, Vec<String>) = rows.into_iter().unzip();
+    Ok(RecordBatch::try_from_iter([
+        ("plan_type", texts(kinds)),
+        ("plan", texts(plans)),
+    ])?)
+}
+
+fn summary(analysis: &Analysis, report: &Report) -> Result<RecordBatch> {
+    let tables = &analysis.description.scenario.tables;
+    let counts =
+        || (0..tables.len()).map(|table| report.tables.get(&table).copied().unwrap_or_default());
+    Ok(RecordBatch::try_from_iter([
+        ("table", texts(tables.iter().map(|table| &table.name))),
+        ("rows", numbers(counts().map(|counts| counts.rows))),
+        ("unknowns", numbers(counts().map(|counts| counts.unknowns))),
+        (
+            "conflicts",
+            numbers(counts().map(|counts| counts.conflicts)),
+        ),
+    ])?)
+}
+
+fn trace_rows(rows: &RecordBatch, trace: &[TraceLine]) -> Result<RecordBatch> {
+    let options = FormatOptions::new().with_null("NULL");
+    let columns = rows
+        .columns()
+        .iter()
+        .map(|column| ArrayFormatter::try_new(column, &options));
+    let columns: Vec<ArrayFormatter> = columns.collect::<Result<_, _>>()?;
+    let mut lines = Vec::new();
+    for row in 0..rows.num_rows() {
+        let cells = rows.schema_ref().fields().iter().zip(&columns);
+        let cells: Vec<String> = cells
+            .map(|(field, column)| format!("{}={}", field.name(), column.value(row)))
+            .collect();
+        lines.push(TraceLine {
+            row,
+            step: "result".to_owned(),
+            name: String::new(),
+            detail: cells.join(", "),
+        });
+        let before = lines.len();
+        lines.extend(trace.iter().filter(|line| line.row == row).cloned());
+        if lines.len() == before {
+            return Err(Error::new(format!(
+                "the sources and definitions as they are now do not give the row {}",
+                cells.join(", ")
+            ))
+            .hint("run CHASE again, then EXPLAIN ROW"));
+        }
+    }
+    Ok(RecordBatch::try_from_iter([
+        ("row", numbers(lines.iter().map(|line| line.row as u64 + 1))),
+        ("step", texts(lines.iter().map(|line| &line.step))),
+        ("name", texts(lines.iter().map(|line| &line.name))),
+        ("detail", texts(lines.iter().map(|line| &line.detail))),
+    ])?)
 }

@@ -2,14 +2,17 @@
 
 mod background;
 mod disk;
+mod encodings;
 mod folder;
 mod journal;
 mod layout;
 mod manifest;
+mod part;
 mod publish;
 mod result;
 mod upload;
 
+pub use part::{PartWriter, Staging};
 pub use publish::{Publication, StagedPart, StagedTable};
 pub use result::{CONFLICTS_TABLE, ChaseResult, ResultTable, attach};
 pub use upload::Upload;

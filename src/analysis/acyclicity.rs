@@ -1,0 +1,104 @@
+//! Weak acyclicity, which guarantees that the target tgds stop inventing values.
+
+use petgraph::algo::{astar, kosaraju_scc};
+use petgraph::graph::{DiGraph, NodeIndex};
+use petgraph::visit::EdgeRef;
+
+use super::positions::{self, PerPosition, Position, occurrences};
+use crate::error::{Error, Result};
+use crate::model::{ColumnType, Scenario, Term};
+
+struct Step<'a> {
+    rule: &'a str,
+    invents: bool,
+}
+
+/// Each position is two nodes, because a foreign key follows invented values but not plain NULLs.
+const INVENTED: usize = 0;
+const PLAIN: usize = 1;
+
+/// Refuses tgds in which an invented value can lead to inventing another in the same position.
+pub fn check(scenario: &Scenario) -> Result<()> {
+    let graph = dependency_graph(scenario);
+    let mut component = vec![0; graph.node_count()];
+    for (number, nodes) in kosaraju_scc(&graph).into_iter().enumerate() {
+        nodes
+            .iter()
+            .for_each(|node| component[node.index()] = number);
+    }
+    let on_cycle =
+        |from: NodeIndex, to: NodeIndex| component[from.index()] == component[to.index()];
+    let mut edges = graph.edge_references();
+    let Some(edge) = edges.find(|e| e.weight().invents && on_cycle(e.source(), e.target())) else {
+        return Ok(());
+    };
+    let name = |node| positions::name(&scenario.tables, graph[node]);
+    let (from, to, rule) = (name(edge.source()), name(edge.target()), edge.weight().rule);
+    let mut cycle = format!("{from} -> {to} (invented by {rule})");
+    let back = astar(
+        &graph,
+        edge.target(),
+        |node| node == edge.source(),
+        |_| 1,
+        |_| 0,
+    );
+    for pair in back.map(|(_, path)| path).unwrap_or_default().windows(2) {
+        if let Some(step) = graph.find_edge(pair[0], pair[1]) {
+            cycle += &format!(" -> {} (by {})", name(pair[1]), graph[step].rule);
+        }
+    }
+    Err(Error::new(format!(
+        "the target dependencies are not weakly acyclic, so the chase may never end; the cycle is {cycle}"
+    ))
+    .hint("break the cycle, or bound the chase with OPTIONS (max_rounds 100)"))
+}
+
+fn dependency_graph(scenario: &Scenario) -> DiGraph<Position, Step<'_>> {
+    let mut graph = DiGraph::new();
+    let nodes = PerPosition::new(&scenario.tables, |position, _| {
+        [graph.add_node(position), graph.add_node(position)]
+    });
+    for tgd in &scenario.tgds {
+        let step = |invents| Step {
+            rule: &tgd.name,
+            invents,
+        };
+        let followed = if tgd.foreign_key {
+            &[INVENTED][..]
+        } else {
+            &[INVENTED, PLAIN]
+        };
+        let new_cells = occurrences(&tgd.head).filter_map(|(cell, term)| {
+            let surrogate = positions::column(&scenario.tables, cell).ty == ColumnType::Surrogate;
+            match term {
+                Term::Omitted if !surrogate => Some(nodes[cell][PLAIN]),
+                Term::Omitted | Term::Existential(_) => Some(nodes[cell][INVENTED]),
+                Term::Variable(_) | Term::Constant(_) => None,
+            }
+        });
+        for (body, head) in positions::copies(tgd) {
+            for (&from, &kind) in body
+                .iter()
+                .flat_map(|from| followed.iter().map(move |k| (from, k)))
+            {
+                for &to in &head {
+                    graph.add_edge(nodes[from][kind], nodes[to][kind], step(false));
+                }
+                for to in new_cells.clone() {
+                    graph.add_edge(nodes[from][kind], to, step(true));
+                }
+            }
+        }
+    }
+    // An egd can fill a plain NULL with an invented value from another column.
+    for egd in &scenario.egds {
+        for cell in positions::equalities(egd).flat_map(|(cells, _)| cells) {
+            let step = Step {
+                rule: &egd.name,
+                invents: false,
+            };
+            graph.add_edge(nodes[cell][PLAIN], nodes[cell][INVENTED], step);
+        }
+    }
+    graph
+}

@@ -1,0 +1,48 @@
+//! The columns of a mapping's assignments.
+
+use arrow::datatypes::DataType;
+
+use super::block::Firing;
+
+#[derive(Debug, Clone, Default)]
+pub struct Layout {
+    pub columns: Vec<AssignmentColumn>,
+    /// The component and the number of each of the mapping's blocks.
+    pub blocks: Vec<(usize, usize)>,
+    /// The assignments for which some block needs the firing's hash.
+    pub firing: Firing,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub enum AssignmentColumn {
+    /// One of the mapping's values, cast to a column's type and then to its storage type.
+    Value {
+        value: usize,
+        declared: DataType,
+        storage: DataType,
+    },
+    /// The label of a Skolem term, or NULL if an argument is.
+    Skolem { existential: usize },
+    /// The hash of the mapping and the body row, where [`Layout::firing`] asks for it.
+    Firing,
+    /// The firing's `PRIORITY` as bytes that sort like it.
+    Priority,
+    /// The body row as text, for `EXPLAIN ROW`.
+    SourceRow,
+}
+
+impl Layout {
+    pub(super) fn column(&mut self, column: AssignmentColumn) -> usize {
+        index_or_push(&mut self.columns, column)
+    }
+}
+
+pub(super) fn index_or_push<T: PartialEq>(items: &mut Vec<T>, item: T) -> usize {
+    items
+        .iter()
+        .position(|other| *other == item)
+        .unwrap_or_else(|| {
+            items.push(item);
+            items.len() - 1
+        })
+}

@@ -1,0 +1,199 @@
+//! Applies FDs to termination.
+//!
+//! One step takes the first determinant that has a backlog. It groups those facts by their keys as
+//! they are before the step, and only then equates what the groups determine. So the result does not
+//! depend on the order of facts, even where resolving a conflict changes a key.
+
+use super::facts::EMPTY;
+use super::instance::{Dependency, Instance, Step};
+use super::tuple_map::TupleMap;
+use super::values::{Values, Watcher};
+use crate::analysis::{Component, Determinant};
+use crate::error::Result;
+use crate::rows::NONE;
+
+/// Keys are built for this many facts at a time, a column at a time.
+const BATCH: usize = 1024;
+
+pub struct FdIndexes {
+    /// For each determinant, a fact for every key it has seen.
+    pub leaders: Vec<TupleMap>,
+    scratch: Scratch,
+}
+
+#[derive(Default)]
+struct Scratch {
+    facts: Vec<u32>,
+    keys: Vec<u32>,
+    /// A leader and a fact with the same key.
+    pairs: Vec<(u32, u32)>,
+    filled: Vec<u32>,
+}
+
+impl FdIndexes {
+    pub fn new(component: &Component) -> Self {
+        let leaders = component
+            .determinants
+            .iter()
+            .map(|d| TupleMap::new(d.lhs.len()));
+        Self {
+            leaders: leaders.collect(),
+            scratch: Scratch::default(),
+        }
+    }
+
+    pub fn memory(&self) -> usize {
+        let scratch = self.scratch.facts.capacity() * 4 + self.scratch.pairs.capacity() * 8;
+        self.leaders.iter().map(TupleMap::memory).sum::<usize>() + scratch
+    }
+}
+
+impl Instance<'_> {
+    pub fn apply_fds(&mut self) -> Result<()> {
+        let component = self.component;
+        let mut scratch = std::mem::take(&mut self.fds.scratch);
+        while let Some(&index) = self
+            .dirty
+            .first()
+            .filter(|&&index| index < component.determinants.len())
+        {
+            self.supervisor.check(0)?;
+            self.dirty.remove(&index);
+            self.find_pairs(index, &mut scratch);
+            if !scratch.pairs.is_empty() {
+                self.statistics.merges += scratch.pairs.len();
+                self.merge_pairs(&component.determinants[index], &mut scratch)?;
+            }
+        }
+        self.fds.scratch = scratch;
+        Ok(())
+    }
+
+    fn find_pairs(&mut self, index: usize, scratch: &mut Scratch) {
+        let component = self.component;
+        let determinant = &component.determinants[index];
+        let class_of = |column| component.class_at(determinant.relation, column);
+        let (facts, leaders) = (
+            &mut self.relations[determinant.relation],
+            &mut self.fds.leaders[index],
+        );
+        let Scratch {
+            facts: waiting,
+            keys,
+            pairs,
+            ..
+        } = scratch;
+        self.backlogs[index].drain(facts, waiting);
+        let width = determinant.lhs.len();
+        let id_count = (width == 1).then(|| self.classes[class_of(determinant.lhs[0])].id_count());
+        leaders.expect(waiting.len(), id_count);
+        // Only a conflict can take a key away from the fact that the index has for it.
+        let may_be_stale = determinant.is_key && !self.clashes.is_empty();
+        pairs.clear();
+        for batch in waiting.chunks(BATCH) {
+            keys.resize(batch.len() * width, 0);
+            for (place, &column) in determinant.lhs.iter().enumerate() {
+                let (cells, values) = (&facts.cells[column], &mut self.classes[class_of(column)]);
+                for (key, &fact) in keys.chunks_exact_mut(width).zip(batch) {
+                    let watcher = determinant.revisited.then_some(Watcher {
+                        index: index as u32,
+                        fact,
+                    });
+                    key[place] = value_id(values, cells[fact as usize], watcher);
+                }
+            }
+            for (at, &fact) in batch.iter().enumerate() {
+                let key = &keys[at * width..][..width];
+                if key.contains(&EMPTY) {
+                    continue;
+                }
+                let slot = leaders.slot(key);
+                let leader = if *slot == NONE || *slot < facts.flushed {
+                    fact
+                } else {
+                    facts.survivor(*slot)
+                };
+                let has_key = |(&column, &id): (&usize, &u32)| {
+                    value_id(
+                        &mut self.classes[class_of(column)],
+                        facts.cells[column][leader as usize],
+                        None,
+                    ) == id
+                };
+                if leader == fact || (may_be_stale && !determinant.lhs.iter().zip(key).all(has_key))
+                {
+                    *slot = fact;
+                    continue;
+                }
+                pairs.push((leader, fact));
+                if determinant.is_key {
+                    facts.merge(fact, leader);
+                }
+            }
+        }
+    }
+
+    fn merge_pairs(&mut self, determinant: &Determinant, scratch: &mut Scratch) -> Result<()> {
+        let (component, relation) = (self.component, determinant.relation);
+        // The cells of a key are equal already, but a later conflict must change both or neither.
+        let key_cells = (determinant.lhs.iter())
+            .filter(|&&column| {
+                determinant.is_key
+                    && component.classes[component.class_at(relation, column)].equated
+            })
+            .map(|&column| (column, determinant.declared.unwrap_or(usize::MAX)));
+        let Scratch { pairs, filled, .. } = scratch;
+        for (column, fd) in determinant.rhs.iter().copied().chain(key_cells) {
+            self.supervisor.check(0)?;
+            let class = component.class_at(relation, column);
+            let keyed = component.classes[class].keyed;
+            let mut cells = std::mem::take(&mut self.relations[relation].cells[column]);
+            let steps = pairs.iter().filter_map(|&(leader, fact)| {
+                let nodes = [cells[leader as usize], cells[fact as usize]];
+                if !nodes.contains(&EMPTY) {
+                    return Some(Step {
+                        dependency: Dependency::Fd(fd),
+                        relation,
+                        fact: leader,
+                        column,
+                        nodes,
+                    });
+                }
+                cells[leader as usize] = nodes[0].min(nodes[1]);
+                if keyed && nodes[1] != EMPTY {
+                    filled.push(leader);
+                }
+                None
+            });
+            self.equate(class, steps);
+            self.relations[relation].cells[column] = cells;
+            for &other in component.relations[relation]
+                .determinants
+                .iter()
+                .filter(|_| !filled.is_empty())
+            {
+                if component.determinants[other].lhs.contains(&column) {
+                    filled
+                        .iter()
+                        .for_each(|&fact| self.backlogs[other].push(fact));
+                    self.dirty.insert(other);
+                }
+            }
+            filled.clear();
+        }
+        Ok(())
+    }
+}
+
+/// The id of a cell's value, or [`EMPTY`].
+#[inline]
+pub fn value_id(values: &mut Values, node: u32, watcher: Option<Watcher>) -> u32 {
+    if node == EMPTY {
+        return EMPTY;
+    }
+    let root = values.find(node);
+    if let Some(watcher) = watcher {
+        values.watch(root, watcher);
+    }
+    values.id(root)
+}

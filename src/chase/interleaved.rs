@@ -1,0 +1,279 @@
+//! The paper's optimised Interleaved Chase: grow one Saturation Set from a seed through conflict
+//! masks, apply egds after every assignment, and flush the set when no mask finds more.
+
+use std::collections::VecDeque;
+
+use hashbrown::HashMap;
+
+use super::facts::EMPTY;
+use super::instance::Instance;
+use super::tuple_map::TupleMap;
+use crate::error::Result;
+use crate::rows::NONE;
+
+/// The `*` of a conflict mask, whose other entries are the ids of constants.
+const WILDCARD: u32 = NONE;
+
+/// A block and one of its rows.
+type Assignment = (usize, u32);
+
+/// Which entries of a mask are constants.
+type Shape = Vec<bool>;
+
+pub fn chase(instance: &mut Instance) -> Result<()> {
+    let rows: Vec<Vec<u32>> = (0..instance.blocks.len())
+        .map(|block| instance.distinct_firings(block))
+        .collect();
+    let mut search = Search::new(instance, &rows);
+    for (block, rows) in rows.iter().enumerate() {
+        for &row in rows {
+            if !search.consumed[block][row as usize] {
+                let size = search.build_and_chase_saturation_set(instance, (block, row))?;
+                instance.statistics.sets += 1;
+                instance.statistics.largest_set = instance.statistics.largest_set.max(size);
+            }
+        }
+    }
+    Ok(())
+}
+
+struct Search {
+    /// The conflict areas of all assignments, by determinant.
+    areas: Vec<Areas>,
+    consumed: Vec<Vec<bool>>,
+    /// The areas of the set's new assignments, as a determinant and a fact.
+    frontier: VecDeque<(usize, u32)>,
+}
+
+impl Search {
+    fn new(instance: &mut Instance, rows: &[Vec<u32>]) -> Self {
+        let component = instance.component;
+        let mut areas: Vec<Areas> = component
+            .determinants
+            .iter()
+            .map(|_| Areas::default())
+            .collect();
+        let mut mask = Vec::new();
+        for (block, rows) in rows.iter().enumerate() {
+            for &(atom, determinant) in &component.blocks[block].areas {
+                for &row in rows {
+                    let node = |instance: &Instance, column| {
+                        instance.initial_node(block, atom, column, row)
+                    };
+                    if conflict_mask(instance, determinant, node, &mut mask) {
+                        areas[determinant].add((block, row), &mask);
+                    }
+                }
+            }
+        }
+        let consumed = instance
+            .blocks
+            .iter()
+            .map(|block| vec![false; block.rows])
+            .collect();
+        Self {
+            areas,
+            consumed,
+            frontier: VecDeque::new(),
+        }
+    }
+
+    /// Returns the number of assignments in the set.
+    fn build_and_chase_saturation_set(
+        &mut self,
+        instance: &mut Instance,
+        seed: Assignment,
+    ) -> Result<usize> {
+        let component = instance.component;
+        let (mut found, mut mask, mut size) = (vec![seed], Vec::new(), 0);
+        let mut touched = Vec::new();
+        loop {
+            for (block, row) in found.drain(..) {
+                if !std::mem::replace(&mut self.consumed[block][row as usize], true) {
+                    self.add_and_process_assignment(instance, (block, row))?;
+                    touched.extend((!touched.contains(&block)).then_some(block));
+                    size += 1;
+                }
+            }
+            let Some((determinant, fact)) = self.frontier.pop_front() else {
+                break;
+            };
+            let relation = component.determinants[determinant].relation;
+            let fact = instance.relations[relation].survivor(fact) as usize;
+            let node = |instance: &Instance, column: usize| {
+                instance.relations[relation].cells[column][fact]
+            };
+            if conflict_mask(instance, determinant, node, &mut mask) {
+                self.areas[determinant].take_matches(&mask, &mut found);
+            }
+        }
+        instance.apply_fds()?;
+        // Target rules can still add facts that meet those of any set.
+        if !component.has_rules() {
+            for atom in touched
+                .iter()
+                .flat_map(|&block| &component.blocks[block].atoms)
+            {
+                let facts = &mut instance.relations[atom.table];
+                facts.flushed = facts.len();
+            }
+        }
+        Ok(size)
+    }
+
+    fn add_and_process_assignment(
+        &mut self,
+        instance: &mut Instance,
+        (block, row): Assignment,
+    ) -> Result<()> {
+        let plan = &instance.component.blocks[block];
+        for &(atom, determinant) in &plan.areas {
+            let relation = plan.atoms[atom].table;
+            let earlier = plan.atoms[..atom]
+                .iter()
+                .filter(|other| other.table == relation)
+                .count();
+            self.frontier.push_back((
+                determinant,
+                instance.relations[relation].len() + earlier as u32,
+            ));
+        }
+        instance.add_assignments(block, &[row])?;
+        // Which constant wins can depend on assignments that are yet to be found.
+        if instance.analysis.resolves() {
+            Ok(())
+        } else {
+            instance.apply_fds()
+        }
+    }
+}
+
+/// Builds the mask of a fact whose cells `node` gives, or returns false if it can match nothing.
+fn conflict_mask(
+    instance: &mut Instance,
+    determinant: usize,
+    node: impl Fn(&Instance, usize) -> u32,
+    mask: &mut Vec<u32>,
+) -> bool {
+    let component = instance.component;
+    let determinant = &component.determinants[determinant];
+    // Resolving can change a constant, and a whole row has too many ways to be partly unknown.
+    let only_settled = instance.analysis.resolves() || determinant.declared.is_none();
+    mask.clear();
+    for &column in &determinant.lhs {
+        let class = component.class_at(determinant.relation, column);
+        let (node, values) = (node(instance, column), &mut instance.classes[class]);
+        let constant = (node != EMPTY)
+            .then(|| values.find(node))
+            .filter(|&root| values.is_constant(root));
+        mask.push(match (constant, component.classes[class].equated) {
+            (None, false) => return false,
+            (Some(root), equated) if !(equated && only_settled) => values.id(root),
+            _ => WILDCARD,
+        });
+    }
+    true
+}
+
+/// The conflict areas on one FD.
+#[derive(Default)]
+struct Areas {
+    groups: Vec<Group>,
+    /// The masks that have been searched for, by shape.
+    used: Vec<(Shape, TupleMap)>,
+    key: Vec<u32>,
+}
+
+/// Areas whose initial masks have one shape.
+struct Group {
+    shape: Shape,
+    assignments: Vec<Assignment>,
+    masks: Vec<u32>,
+    /// For each set of entries to compare, lists of the areas that agree on them.
+    indexes: HashMap<Shape, (TupleMap, Vec<u32>)>,
+}
+
+impl Areas {
+    fn add(&mut self, assignment: Assignment, mask: &[u32]) {
+        let group = self
+            .groups
+            .iter()
+            .position(|group| has_shape(mask, &group.shape))
+            .unwrap_or_else(|| {
+                let (assignments, masks, indexes) = Default::default();
+                self.groups.push(Group {
+                    shape: shape(mask),
+                    assignments,
+                    masks,
+                    indexes,
+                });
+                self.groups.len() - 1
+            });
+        self.groups[group].assignments.push(assignment);
+        self.groups[group].masks.extend_from_slice(mask);
+    }
+
+    /// Adds the assignments that match `mask` to `found`, unless a used mask subsumes it.
+    fn take_matches(&mut self, mask: &[u32], found: &mut Vec<Assignment>) {
+        let key = &mut self.key;
+        if self
+            .used
+            .iter()
+            .any(|(shape, masks)| masks.get(project(mask, shape, key)) != NONE)
+        {
+            return;
+        }
+        let own = shape(mask);
+        for group in &mut self.groups {
+            let compared: Shape = own.iter().zip(&group.shape).map(|(a, b)| a & b).collect();
+            let (lists, next) = group.indexes.entry_ref(&compared).or_insert_with(|| {
+                let mut lists = TupleMap::new(mask.len());
+                let mut next = vec![NONE; group.assignments.len()];
+                for (area, next) in next.iter_mut().enumerate().rev() {
+                    let key = project(
+                        &group.masks[area * mask.len()..][..mask.len()],
+                        &compared,
+                        key,
+                    );
+                    *next = std::mem::replace(lists.slot(key), area as u32);
+                }
+                (lists, next)
+            });
+            let mut area = std::mem::replace(lists.slot(project(mask, &compared, key)), NONE);
+            while area != NONE {
+                found.push(group.assignments[area as usize]);
+                area = next[area as usize];
+            }
+        }
+        let used = self
+            .used
+            .iter()
+            .position(|(shape, _)| *shape == own)
+            .unwrap_or_else(|| {
+                self.used.push((own, TupleMap::new(mask.len())));
+                self.used.len() - 1
+            });
+        *self.used[used].1.slot(mask) = 0;
+    }
+}
+
+fn shape(mask: &[u32]) -> Shape {
+    mask.iter().map(|&entry| entry != WILDCARD).collect()
+}
+
+fn has_shape(mask: &[u32], shape: &[bool]) -> bool {
+    mask.iter()
+        .zip(shape)
+        .all(|(&entry, &constant)| (entry != WILDCARD) == constant)
+}
+
+/// `mask` with a wildcard wherever `shape` has one.
+fn project<'a>(mask: &[u32], shape: &[bool], out: &'a mut Vec<u32>) -> &'a [u32] {
+    out.clear();
+    out.extend(
+        mask.iter()
+            .zip(shape)
+            .map(|(&entry, &kept)| if kept { entry } else { WILDCARD }),
+    );
+    out
+}

@@ -1,0 +1,265 @@
+//! Plans a chase, executes it here or on a cluster, and collects or publishes its tables.
+
+use std::fmt::Debug;
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use async_trait::async_trait;
+use datafusion::datasource::MemTable;
+use datafusion::execution::{SendableRecordBatchStream, SessionState};
+use datafusion::logical_expr::LogicalPlan;
+use datafusion::physical_plan::{ExecutionPlan, execute_stream};
+use futures::TryStreamExt;
+
+use crate::analysis::Analysis;
+use crate::chase::{Report, conflict_columns};
+use crate::error::{ErrorKind, Result};
+use crate::exec::{Envelope, Written};
+use crate::model::Table;
+use crate::output::{
+    CONFLICTS_TABLE, ChaseResult, PartWriter, Publication, ResultTable, StagedTable, Staging,
+};
+use crate::plan;
+use crate::program::Body;
+
+/// Other machines that run a chase. A session has one as an `Arc<dyn Cluster>` extension of its config.
+#[async_trait]
+pub trait Cluster: Debug + Send + Sync {
+    /// Adjusts the settings that the plan depends on.
+    async fn configure(&self, state: &mut SessionState) -> Result<()>;
+
+    /// Rewrites a plan for one machine into one for the cluster.
+    fn distribute(&self, plan: Arc<dyn ExecutionPlan>) -> Result<Arc<dyn ExecutionPlan>>;
+
+    async fn execute(
+        &self,
+        state: &SessionState,
+        plan: Arc<dyn ExecutionPlan>,
+    ) -> Result<SendableRecordBatchStream>;
+}
+
+pub fn cluster(state: &SessionState) -> Option<Arc<Arc<dyn Cluster>>> {
+    state.config().get_extension()
+}
+
+pub struct Run {
+    state: SessionState,
+    pub analysis: Arc<Analysis>,
+    envelope: Arc<Envelope>,
+    bodies: Vec<Body>,
+    pub into: Option<String>,
+}
+
+/// What an execution yields. With a staging folder there are no `facts`, and without it no parts.
+struct Output {
+    written: Written,
+    facts: Vec<Vec<RecordBatch>>,
+    plan: Arc<dyn ExecutionPlan>,
+}
+
+impl Run {
+    pub fn new(
+        state: SessionState,
+        analysis: Analysis,
+        bodies: Vec<Body>,
+        into: Option<String>,
+    ) -> Self {
+        Self {
+            state,
+            envelope: Arc::new(Envelope::new(&analysis)),
+            analysis: Arc::new(analysis),
+            bodies,
+            into,
+        }
+    }
+
+    pub fn cluster(&self) -> Option<Arc<Arc<dyn Cluster>>> {
+        cluster(&self.state)
+    }
+
+    pub fn compression(&self) -> String {
+        self.analysis
+            .options()
+            .compression
+            .clone()
+            .unwrap_or_else(|| "snappy".to_owned())
+    }
+
+    pub async fn plan(
+        &self,
+        staging: Option<Staging>,
+    ) -> Result<(LogicalPlan, Arc<dyn ExecutionPlan>)> {
+        let mut state = self.state.clone();
+        if let Some(cluster) = self.cluster() {
+            cluster.configure(&mut state).await?;
+        }
+        let logical = plan::logical_plan(
+            &state,
+            &self.analysis,
+            &self.envelope,
+            &self.bodies,
+            staging,
+        )
+        .await?;
+        let physical = plan::physical_plan(&state, &logical).await?;
+        Ok((
+            logical,
+            match self.cluster() {
+                Some(cluster) => cluster.distribute(physical)?,
+                None => physical,
+            },
+        ))
+    }
+
+    pub async fn chase(&mut self) -> Result<(ChaseResult, Report, Arc<dyn ExecutionPlan>)> {
+        let Some(location) = &self.into else {
+            let Output {
+                written,
+                facts,
+                plan,
+            } = self.execute(None).await?;
+            return Ok((self.in_memory(facts)?, written.report, plan));
+        };
+        PartWriter::check(&self.envelope.tables)?;
+        let bodies: Vec<&LogicalPlan> = self.bodies.iter().map(|body| &body.plan).collect();
+        let publication =
+            Publication::begin(&self.state, location, self.analysis.options(), &bodies).await?;
+        let staging = Staging {
+            url: publication.staging().to_string(),
+            compression: self.compression(),
+        };
+        match self.stage(staging).await {
+            Ok((tables, output)) => Ok((
+                publication.commit(tables).await?,
+                output.written.report,
+                output.plan,
+            )),
+            Err(error) => {
+                publication.abort().await;
+                Err(error)
+            }
+        }
+    }
+
+    async fn stage(&mut self, staging: Staging) -> Result<(Vec<StagedTable>, Output)> {
+        let mut output = self.execute(Some(staging.clone())).await?;
+        let mut staged = Vec::new();
+        for (index, (Table { name, columns }, schema)) in self
+            .tables()
+            .into_iter()
+            .zip(&self.envelope.tables)
+            .enumerate()
+        {
+            let parts = match output.written.parts.remove(&index) {
+                Some(parts) => parts,
+                None => {
+                    PartWriter::new(
+                        Arc::clone(self.state.runtime_env()),
+                        staging.clone(),
+                        Arc::clone(schema),
+                    )
+                    .finish()
+                    .await?
+                }
+            };
+            staged.push(StagedTable {
+                name,
+                columns,
+                schema: Arc::clone(schema),
+                parts,
+            });
+        }
+        Ok((staged, output))
+    }
+
+    async fn execute(&mut self, staging: Option<Staging>) -> Result<Output> {
+        let output = match self.attempt(staging.clone()).await {
+            // A hash join cannot spill, so one that outgrows the memory is tried again as a sort-merge join.
+            Err(error)
+                if error.kind() == ErrorKind::OutOfMemory
+                    && error.to_string().contains("HashJoin") =>
+            {
+                self.state
+                    .config_mut()
+                    .options_mut()
+                    .optimizer
+                    .prefer_hash_join = false;
+                self.attempt(staging).await?
+            }
+            output => output?,
+        };
+        match &output.written.report.failure {
+            failure if failure.is_empty() => Ok(output),
+            failure => Err(failure.to_error(self.analysis.resolves())),
+        }
+    }
+
+    async fn attempt(&self, staging: Option<Staging>) -> Result<Output> {
+        let staged = staging.is_some();
+        let (_, plan) = self.plan(staging).await?;
+        let mut batches = match self.cluster() {
+            Some(cluster) => cluster.execute(&self.state, Arc::clone(&plan)).await?,
+            None => execute_stream(Arc::clone(&plan), self.state.task_ctx())?,
+        };
+        let (mut written, mut facts) = (
+            Written::default(),
+            vec![Vec::new(); self.envelope.tables.len()],
+        );
+        while let Some(batch) = batches.try_next().await? {
+            if staged {
+                written.add(&batch)?;
+            } else {
+                self.envelope
+                    .open(&batch, &mut written.report)?
+                    .into_iter()
+                    .for_each(|(table, rows)| facts[table].push(rows));
+            }
+        }
+        Ok(Output {
+            written,
+            facts,
+            plan,
+        })
+    }
+
+    /// The tables of the result, in the order of the envelope's.
+    fn tables(&self) -> Vec<Table> {
+        let conflicts = self.analysis.resolves().then(|| Table {
+            name: CONFLICTS_TABLE.to_owned(),
+            columns: conflict_columns(),
+        });
+        self.analysis
+            .description
+            .scenario
+            .tables
+            .iter()
+            .cloned()
+            .chain(conflicts)
+            .collect()
+    }
+
+    fn in_memory(&self, facts: Vec<Vec<RecordBatch>>) -> Result<ChaseResult> {
+        let mut tables = Vec::new();
+        for ((Table { name, columns }, schema), batches) in self
+            .tables()
+            .into_iter()
+            .zip(&self.envelope.tables)
+            .zip(facts)
+        {
+            let rows = batches.iter().map(|batch| batch.num_rows() as u64).sum();
+            let provider = Arc::new(MemTable::try_new(Arc::clone(schema), vec![batches])?);
+            tables.push(ResultTable {
+                name,
+                columns,
+                rows,
+                provider,
+            });
+        }
+        let options = self.analysis.options();
+        Ok(ChaseResult {
+            tables,
+            labels: options.labels,
+            on_conflict: options.on_conflict,
+        })
+    }
+}

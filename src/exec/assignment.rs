@@ -1,0 +1,297 @@
+//! `AssignmentExec`: turns the rows of a mapping's body into assignments.
+
+use std::fmt;
+use std::sync::Arc;
+
+use arrow::array::{
+    Array, ArrayRef, FixedSizeBinaryArray, RecordBatch, StringArray, new_null_array,
+};
+use arrow::buffer::{BooleanBuffer, Buffer, NullBuffer};
+use arrow::compute::{is_null, nullif};
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use arrow::row::{RowConverter, SortField};
+use arrow::util::display::{ArrayFormatter, FormatOptions, array_value_to_string};
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::logical_expr::ColumnarValue;
+use datafusion::physical_plan::execution_plan::EmissionType;
+use datafusion::physical_plan::metrics::BaselineMetrics;
+use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan};
+use futures::StreamExt;
+use serde::{Deserialize, Serialize};
+
+use super::operator::{Base, operator_methods, partition_count};
+use crate::analysis::{Analysis, AssignmentColumn, Firing, occurrences, plain_type};
+use crate::error::{Error, Result};
+use crate::label;
+use crate::model::{HeadTerm, LABEL_TYPE, Mapping};
+use crate::rows::normalize_floats;
+use crate::shuffle::null_rows;
+
+/// The operator's input has the body's columns, then the mapping's values, then its priority.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct AssignmentSpec {
+    pub mapping: usize,
+    pub body_columns: Vec<String>,
+}
+
+impl AssignmentSpec {
+    pub fn schema(&self, analysis: &Analysis, input: &Schema) -> SchemaRef {
+        let field = |(index, column): (usize, &AssignmentColumn)| {
+            let data_type = match column {
+                AssignmentColumn::Value { value, storage, .. } => {
+                    let source = input.field(self.body_columns.len() + value).data_type();
+                    if is_encoding_of(source, storage) {
+                        source
+                    } else {
+                        storage
+                    }
+                }
+                AssignmentColumn::Skolem { .. } | AssignmentColumn::Firing => &LABEL_TYPE,
+                AssignmentColumn::Priority => &DataType::Binary,
+                AssignmentColumn::SourceRow => &DataType::Utf8,
+            };
+            Field::new(format!("a{index}"), data_type.clone(), true)
+        };
+        let columns = analysis.layouts[self.mapping].columns.iter().enumerate();
+        Arc::new(Schema::new(columns.map(field).collect::<Vec<_>>()))
+    }
+}
+
+/// Views and large arrays need no cast, since the shuffle copies their bytes anyway.
+fn is_encoding_of(source: &DataType, plain: &DataType) -> bool {
+    !matches!(
+        source,
+        DataType::Dictionary(..) | DataType::RunEndEncoded(..)
+    ) && plain_type(source) == *plain
+}
+
+#[derive(Debug)]
+pub struct AssignmentExec {
+    base: Base,
+    pub analysis: Arc<Analysis>,
+    pub spec: AssignmentSpec,
+}
+
+impl AssignmentExec {
+    pub fn new(
+        analysis: Arc<Analysis>,
+        spec: AssignmentSpec,
+        inputs: Vec<Arc<dyn ExecutionPlan>>,
+    ) -> Self {
+        let (schema, partitions) = (
+            spec.schema(&analysis, &inputs[0].schema()),
+            partition_count(&inputs[0]),
+        );
+        Self {
+            base: Base::new(inputs, schema, partitions, EmissionType::Incremental),
+            analysis,
+            spec,
+        }
+    }
+
+    fn with_inputs(&self, inputs: Vec<Arc<dyn ExecutionPlan>>) -> Self {
+        Self::new(Arc::clone(&self.analysis), self.spec.clone(), inputs)
+    }
+}
+
+impl DisplayAs for AssignmentExec {
+    fn fmt_as(&self, _: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(
+            f,
+            "AssignmentExec: mapping={}",
+            self.analysis.scenario.mappings[self.spec.mapping].name
+        )
+    }
+}
+
+impl ExecutionPlan for AssignmentExec {
+    operator_methods!();
+
+    fn execute(
+        &self,
+        partition: usize,
+        context: Arc<TaskContext>,
+    ) -> datafusion::error::Result<SendableRecordBatchStream> {
+        let metrics = BaselineMetrics::new(&self.base.metrics, partition);
+        let (analysis, spec, schema) =
+            (Arc::clone(&self.analysis), self.spec.clone(), self.schema());
+        Ok(self.base.stream(
+            self.base.inputs[0]
+                .execute(partition, context)?
+                .map(move |batch| {
+                    let (batch, _timer) = (batch?, metrics.elapsed_compute().timer());
+                    metrics.record_output(batch.num_rows());
+                    let (body, values) = batch.columns().split_at(spec.body_columns.len());
+                    let mapping = &analysis.scenario.mappings[spec.mapping];
+                    Firings {
+                        analysis: &analysis,
+                        spec: &spec,
+                        mapping,
+                        body,
+                        values,
+                        rows: batch.num_rows(),
+                    }
+                    .assignments(&schema)
+                }),
+        ))
+    }
+}
+
+/// One batch of a mapping's body.
+struct Firings<'a> {
+    analysis: &'a Analysis,
+    spec: &'a AssignmentSpec,
+    mapping: &'a Mapping,
+    body: &'a [ArrayRef],
+    values: &'a [ArrayRef],
+    rows: usize,
+}
+
+impl Firings<'_> {
+    fn assignments(&self, schema: &SchemaRef) -> Result<RecordBatch> {
+        let layout = &self.analysis.layouts[self.spec.mapping];
+        let column = |column: &AssignmentColumn| match column {
+            AssignmentColumn::Value {
+                value,
+                declared,
+                storage,
+            } => self.value(*value, declared, storage),
+            AssignmentColumn::Skolem { existential } => self.skolem_term(*existential),
+            // It depends on the values, and is put in below.
+            AssignmentColumn::Firing => Ok(new_null_array(&DataType::Null, self.rows)),
+            AssignmentColumn::Priority => self.priority(),
+            AssignmentColumn::SourceRow => self.source_rows(),
+        };
+        let mut columns: Vec<ArrayRef> =
+            layout.columns.iter().map(column).collect::<Result<_>>()?;
+        let wanted = match &layout.firing {
+            Firing::Always => None,
+            Firing::WhenNull(watched) => Some(null_rows(
+                watched.iter().map(|&column| &columns[column]),
+                self.rows,
+            )),
+        };
+        if let Some(place) = layout
+            .columns
+            .iter()
+            .position(|column| *column == AssignmentColumn::Firing)
+        {
+            columns[place] = self.hashes(&["mapping", &self.mapping.name], self.body, wanted)?;
+        }
+        Ok(RecordBatch::try_new(Arc::clone(schema), columns)?)
+    }
+
+    fn value(&self, value: usize, declared: &DataType, storage: &DataType) -> Result<ArrayRef> {
+        let source = &self.values[value];
+        let mut array = Arc::clone(source);
+        for data_type in [declared, storage] {
+            if !is_encoding_of(array.data_type(), data_type) {
+                array = cast_as_insert(&array, data_type)
+                    .map_err(|_| self.misfit(value, declared, &array, data_type))?;
+            }
+        }
+        Ok(normalize_floats(array))
+    }
+
+    fn misfit(
+        &self,
+        value: usize,
+        declared: &DataType,
+        array: &ArrayRef,
+        data_type: &DataType,
+    ) -> Error {
+        let row =
+            (0..array.len()).find(|&row| cast_as_insert(&array.slice(row, 1), data_type).is_err());
+        let text = row
+            .and_then(|row| array_value_to_string(array, row).ok())
+            .unwrap_or_default();
+        let tables = &self.analysis.scenario.tables;
+        let cells =
+            occurrences(&self.mapping.head).filter(|(_, term)| **term == HeadTerm::Value(value));
+        let mut columns =
+            cells.map(|((table, column), _)| (&tables[table], &tables[table].columns[column]));
+        let column = columns.find(|(_, column)| column.ty.data_type() == declared);
+        let column = column.map_or_else(String::new, |(table, column)| {
+            format!("{}.{}", table.name, column.name)
+        });
+        let name = &self.mapping.name;
+        Error::new(format!("mapping {name}: the value '{text}' does not fit the column {column} of type {data_type}"))
+            .hint("correct the value in the mapping's body, leave its row out with WHERE, or make it NULL with try_cast")
+    }
+
+    fn skolem_term(&self, existential: usize) -> Result<ArrayRef> {
+        let term = &self.mapping.existentials[existential];
+        let arguments = term
+            .arguments
+            .iter()
+            .flatten()
+            .map(|argument| match argument {
+                HeadTerm::Value(value) => Some(Arc::clone(&self.values[*value])),
+                _ => None,
+            });
+        let Some(arguments) = arguments.collect::<Option<Vec<ArrayRef>>>() else {
+            return Ok(new_null_array(&LABEL_TYPE, self.rows));
+        };
+        self.hashes(
+            &["skolem", &term.name],
+            &arguments,
+            Some(!&null_rows(arguments.iter(), self.rows)),
+        )
+    }
+
+    /// The hash of each wanted row, and NULL for the others.
+    fn hashes(
+        &self,
+        names: &[&str],
+        columns: &[ArrayRef],
+        wanted: Option<BooleanBuffer>,
+    ) -> Result<ArrayRef> {
+        if wanted
+            .as_ref()
+            .is_some_and(|wanted| wanted.count_set_bits() == 0)
+        {
+            return Ok(new_null_array(&LABEL_TYPE, self.rows));
+        }
+        let hashes = label::hash_rows(&label::prefix(names), columns, self.rows, wanted.as_ref())?;
+        let bytes = Buffer::from_vec(hashes.into_iter().map(u128::to_be).collect());
+        Ok(Arc::new(FixedSizeBinaryArray::try_new(
+            16,
+            bytes,
+            wanted.map(NullBuffer::new),
+        )?))
+    }
+
+    fn priority(&self) -> Result<ArrayRef> {
+        let priority = normalize_floats(Arc::clone(&self.values[self.mapping.values.len()]));
+        let converter = RowConverter::new(vec![SortField::new(priority.data_type().clone())])?;
+        let bytes = converter
+            .convert_columns(std::slice::from_ref(&priority))?
+            .try_into_binary()?;
+        Ok(nullif(&bytes, &is_null(&priority)?)?)
+    }
+
+    fn source_rows(&self) -> Result<ArrayRef> {
+        let options = FormatOptions::new().with_null("NULL");
+        let columns = self
+            .body
+            .iter()
+            .map(|column| ArrayFormatter::try_new(column, &options));
+        let columns: Vec<ArrayFormatter> = columns.collect::<Result<_, _>>()?;
+        let text = |row| {
+            let cells = self.spec.body_columns.iter().zip(&columns);
+            cells
+                .map(|(name, column)| format!("{name}={}", column.value(row)))
+                .collect::<Vec<_>>()
+                .join(", ")
+        };
+        Ok(Arc::new(StringArray::from_iter_values(
+            (0..self.rows).map(text),
+        )))
+    }
+}
+
+fn cast_as_insert(array: &ArrayRef, data_type: &DataType) -> datafusion::error::Result<ArrayRef> {
+    ColumnarValue::Array(Arc::clone(array))
+        .cast_to(data_type, None)?
+        .into_array(array.len())
+}

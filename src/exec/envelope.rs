@@ -1,0 +1,127 @@
+//! One stream has one schema, but a chase yields many tables. So its batches are envelopes: one row,
+//! with a list of facts for each table. Wrapping and unwrapping copy nothing.
+
+use std::sync::Arc;
+
+use arrow::array::{
+    Array, ArrayRef, AsArray, ListArray, RecordBatch, StringArray, StructArray, new_empty_array,
+};
+use arrow::buffer::OffsetBuffer;
+use arrow::datatypes::{DataType, Field, FieldRef, Schema, SchemaRef};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::analysis::Analysis;
+use crate::chase::{CONFLICTS_SCHEMA, Report};
+use crate::error::{Error, Result};
+
+#[derive(Debug)]
+pub struct Envelope {
+    pub schema: SchemaRef,
+    /// The declared tables, then `_conflicts` if conflicts are resolved.
+    pub tables: Vec<SchemaRef>,
+    items: Vec<FieldRef>,
+    empty: Vec<ArrayRef>,
+}
+
+impl Envelope {
+    pub fn new(analysis: &Analysis) -> Self {
+        let mut tables = analysis.schemas.clone();
+        tables.extend(analysis.resolves().then(|| Arc::clone(&CONFLICTS_SCHEMA)));
+        let item = |table: &SchemaRef| {
+            Arc::new(Field::new(
+                "item",
+                DataType::Struct(table.fields().clone()),
+                false,
+            ))
+        };
+        let items: Vec<FieldRef> = tables.iter().map(item).collect();
+        let mut empty: Vec<ArrayRef> = items
+            .iter()
+            .map(|item| list(item, new_empty_array(item.data_type())))
+            .collect();
+        empty.push(Arc::new(StringArray::new_null(1)));
+        let field = |(index, array): (usize, &ArrayRef)| {
+            Field::new(format!("part{index}"), array.data_type().clone(), true)
+        };
+        let schema = Arc::new(Schema::new(
+            empty.iter().enumerate().map(field).collect::<Vec<_>>(),
+        ));
+        Self {
+            schema,
+            tables,
+            items,
+            empty,
+        }
+    }
+
+    /// Each table may occur once.
+    pub fn wrap(&self, facts: Vec<(usize, RecordBatch)>) -> Result<RecordBatch> {
+        let mut columns = self.empty.clone();
+        for (table, batch) in facts {
+            columns[table] = list(&self.items[table], Arc::new(StructArray::from(batch)));
+        }
+        Ok(RecordBatch::try_new(Arc::clone(&self.schema), columns)?)
+    }
+
+    pub fn wrap_report(&self, report: &Report) -> Result<RecordBatch> {
+        let mut columns = self.empty.clone();
+        columns[self.tables.len()] = to_json(report)?;
+        Ok(RecordBatch::try_new(Arc::clone(&self.schema), columns)?)
+    }
+
+    /// Returns the facts of some envelopes, and merges their reports into `report`.
+    pub fn open(
+        &self,
+        batch: &RecordBatch,
+        report: &mut Report,
+    ) -> Result<Vec<(usize, RecordBatch)>> {
+        from_json(batch.column(self.tables.len()))?
+            .into_iter()
+            .for_each(|other| report.merge(other));
+        let mut facts = Vec::new();
+        for (table, (schema, lists)) in self.tables.iter().zip(batch.columns()).enumerate() {
+            let lists = lists.as_list::<i32>();
+            let (start, end) = (
+                lists.value_offsets()[0] as usize,
+                lists.value_offsets()[lists.len()] as usize,
+            );
+            if start < end {
+                let (_, columns, _) = lists
+                    .values()
+                    .as_struct()
+                    .slice(start, end - start)
+                    .into_parts();
+                facts.push((table, RecordBatch::try_new(Arc::clone(schema), columns)?));
+            }
+        }
+        Ok(facts)
+    }
+}
+
+fn list(item: &FieldRef, values: ArrayRef) -> ArrayRef {
+    Arc::new(ListArray::new(
+        Arc::clone(item),
+        OffsetBuffer::from_lengths([values.len()]),
+        values,
+        None,
+    ))
+}
+
+/// An array of one value.
+pub fn to_json(value: &impl Serialize) -> Result<ArrayRef> {
+    let text = serde_json::to_string(value)
+        .map_err(|error| Error::new(format!("cannot encode a report: {error}")))?;
+    Ok(Arc::new(StringArray::from(vec![text])))
+}
+
+pub fn from_json<T: DeserializeOwned>(array: &ArrayRef) -> Result<Vec<T>> {
+    let values = array
+        .as_string::<i32>()
+        .iter()
+        .flatten()
+        .map(serde_json::from_str);
+    values
+        .collect::<Result<_, _>>()
+        .map_err(|error| Error::new(format!("cannot decode a report: {error}")))
+}

@@ -1,0 +1,21 @@
+//! The physical operators. They move batches and account for memory; the work is done below them.
+//!
+//! ```text
+//! body plan ─► AssignmentExec ─┐
+//! body plan ─► AssignmentExec ─┼─► SaturationChaseExec ─► ParquetPartsExec
+//! body plan ─► AssignmentExec ─┘
+//! ```
+
+mod assignment;
+mod chase;
+mod envelope;
+mod gather;
+pub mod operator;
+mod parts;
+mod queue;
+mod run;
+
+pub use assignment::{AssignmentExec, AssignmentSpec};
+pub use chase::{Exchange, SaturationChaseExec};
+pub use envelope::Envelope;
+pub use parts::{ParquetPartsExec, Written};

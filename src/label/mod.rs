@@ -1,0 +1,66 @@
+//! Labels: the identities of unknowns, derived from names and values alone. They are stored in
+//! results, so nothing here may change; docs/meaning.md specifies it.
+
+mod encode;
+
+use xxhash_rust::xxh3::xxh3_128;
+
+pub use encode::hash_rows;
+
+use crate::model::Existential;
+
+/// Set in the label of a plain NULL, so that the smallest label of a merged unknown is plain only
+/// if all its parts were.
+const PLAIN: u128 = 1 << 127;
+
+/// Tells the unknowns of one firing apart.
+#[derive(Debug, Clone, Copy)]
+pub struct Salt(u128);
+
+impl Salt {
+    fn new(parts: &[&str], plain: bool) -> Self {
+        let hash = xxh3_128(&prefix(parts)) & !PLAIN;
+        Self(if plain { hash | PLAIN } else { hash })
+    }
+
+    pub fn label(self, firing: u128) -> u128 {
+        invented(firing) ^ self.0
+    }
+}
+
+/// The label of the Skolem term with this hash.
+pub fn invented(hash: u128) -> u128 {
+    hash & !PLAIN
+}
+
+pub fn is_plain(label: u128) -> bool {
+    label & PLAIN != 0
+}
+
+pub fn existential_salt<T>(existentials: &[Existential<T>], index: usize) -> Salt {
+    let name = &existentials[index].name;
+    let repeat = existentials[..index]
+        .iter()
+        .filter(|other| other.name == *name)
+        .count();
+    Salt::new(&["exists", name, &repeat.to_string()], false)
+}
+
+/// For a NULL or a column left out, in the head's atom on `table` that has `repeat` such before it.
+pub fn cell_salt(table: &str, column: &str, repeat: usize, surrogate: bool) -> Salt {
+    Salt::new(&["cell", table, column, &repeat.to_string()], !surrogate)
+}
+
+/// Names as the start of a hashed message.
+pub fn prefix(parts: &[&str]) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    parts
+        .iter()
+        .for_each(|part| push_sized(&mut bytes, part.as_bytes()));
+    bytes
+}
+
+pub fn push_sized(message: &mut Vec<u8>, bytes: &[u8]) {
+    message.extend_from_slice(&(bytes.len() as u32).to_le_bytes());
+    message.extend_from_slice(bytes);
+}

@@ -1,0 +1,60 @@
+//! Chooses each column's Parquet encoding from a sample. A dictionary that overflows costs time and
+//! saves nothing, so only columns with enough repeats get one.
+
+use arrow::array::{Array, RecordBatch};
+use arrow::datatypes::{DataType, Schema};
+use datafusion::common::file_options::parquet_writer::parse_compression_string;
+use hashbrown::HashSet;
+use parquet::basic::Encoding;
+use parquet::file::properties::WriterProperties;
+use parquet::schema::types::ColumnPath;
+
+use crate::error::Result;
+use crate::rows::{Column, width_of};
+
+pub const SAMPLE_ROWS: usize = 1 << 14;
+const ROW_GROUP_ROWS: usize = 1 << 18;
+
+pub fn writer_properties(
+    schema: &Schema,
+    sample: &[RecordBatch],
+    compression: &str,
+) -> Result<WriterProperties> {
+    let mut builder = WriterProperties::builder()
+        .set_compression(parse_compression_string(compression)?)
+        .set_max_row_group_row_count(Some(ROW_GROUP_ROWS))
+        .set_write_batch_size(4096)
+        .set_dictionary_page_size_limit(4 << 20);
+    for (index, field) in schema.fields().iter().enumerate() {
+        if !has_repeats(sample, index, field.data_type()) {
+            let path = ColumnPath::new(vec![field.name().clone()]);
+            if field.data_type().is_integer()
+                || matches!(
+                    field.data_type(),
+                    DataType::Date32 | DataType::Timestamp(..)
+                )
+            {
+                builder = builder.set_column_encoding(path.clone(), Encoding::DELTA_BINARY_PACKED);
+            }
+            builder = builder.set_column_dictionary_enabled(path, false);
+        }
+    }
+    Ok(builder.build())
+}
+
+fn has_repeats(sample: &[RecordBatch], index: usize, data_type: &DataType) -> bool {
+    let mut column = Column::new(width_of(data_type));
+    for array in sample.iter().map(|batch| batch.column(index)) {
+        column.append(&array.slice(0, array.len().min(SAMPLE_ROWS - column.len())));
+    }
+    let mut hashes = vec![0; column.len()];
+    column.hash_into(&mut hashes);
+    let values = hashes
+        .iter()
+        .enumerate()
+        .filter(|&(row, _)| column.is_valid(row))
+        .map(|(_, hash)| hash);
+    let (count, distinct) = (values.clone().count(), values.collect::<HashSet<_>>().len());
+    // By the birthday bound, n values drawn from d repeat about n * n / 2d times.
+    count == 0 || (count - distinct) * 2 * (ROW_GROUP_ROWS / 4) >= count * SAMPLE_ROWS
+}

@@ -1,0 +1,146 @@
+//! The plan that feeds a mapping's `AssignmentExec`.
+
+use std::collections::HashSet;
+
+use datafusion::common::stats::Precision;
+use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
+use datafusion::execution::SessionState;
+use datafusion::logical_expr::{Distinct, Expr, LogicalPlan, LogicalPlanBuilder};
+use datafusion::physical_plan::{StatisticsArgs, StatisticsContext};
+
+use super::planner::physical_plan;
+use crate::analysis::{Analysis, AssignmentColumn, Firing};
+use crate::error::Result;
+use crate::exec::AssignmentSpec;
+use crate::program::Body;
+
+pub async fn assignment_input(
+    state: &SessionState,
+    analysis: &Analysis,
+    mapping: usize,
+    body: &Body,
+    priority: Option<Expr>,
+) -> Result<(AssignmentSpec, LogicalPlan)> {
+    let head: Vec<Expr> = body.values.iter().cloned().chain(priority).collect();
+    let mut columns = body.plan.schema().columns();
+    let used: HashSet<_> = head.iter().flat_map(Expr::column_refs).collect();
+    if used.len() < columns.len() && !may_need_firings(state, analysis, mapping, body).await? {
+        columns.clear();
+    }
+    let body_columns = columns.iter().map(|column| column.name.clone()).collect();
+    let input = project(
+        state,
+        &body.plan,
+        columns.into_iter().map(Expr::Column).chain(head),
+    )?;
+    Ok((
+        AssignmentSpec {
+            mapping,
+            body_columns,
+        },
+        input,
+    ))
+}
+
+fn project(
+    state: &SessionState,
+    plan: &LogicalPlan,
+    expressions: impl Iterator<Item = Expr>,
+) -> Result<LogicalPlan> {
+    let named = expressions
+        .enumerate()
+        .map(|(index, expression)| expression.unalias().alias(format!("__chase_{index}")));
+    Ok(state.optimize(
+        &LogicalPlanBuilder::from(plan.clone())
+            .project(named)?
+            .build()?,
+    )?)
+}
+
+/// The columns that the head does not use still tell firings apart, so they are read unless the
+/// sources show that no key is NULL, which makes such firings merge anyway.
+async fn may_need_firings(
+    state: &SessionState,
+    analysis: &Analysis,
+    mapping: usize,
+    body: &Body,
+) -> Result<bool> {
+    let layout = &analysis.layouts[mapping];
+    let Firing::WhenNull(watched) = &layout.firing else {
+        return Ok(true);
+    };
+    let keys = watched
+        .iter()
+        .filter_map(|&column| match layout.columns[column] {
+            AssignmentColumn::Value { value, .. } => Some(null_alike(&body.values[value]).clone()),
+            _ => None,
+        });
+    let keys = project(state, &body.plan, keys)?;
+    if !keys
+        .schema()
+        .fields()
+        .iter()
+        .any(|field| field.is_nullable())
+    {
+        return Ok(false);
+    }
+    // Estimates for joins and the like do not always admit that they are inexact.
+    if keys.exists(|plan| {
+        Ok(!matches!(
+            plan,
+            LogicalPlan::TableScan(_) | LogicalPlan::Projection(_) | LogicalPlan::SubqueryAlias(_)
+        ))
+    })? {
+        return Ok(true);
+    }
+    let statistics = StatisticsContext::new().compute(
+        physical_plan(state, &keys).await?.as_ref(),
+        &StatisticsArgs::new(),
+    )?;
+    Ok(statistics
+        .column_statistics
+        .iter()
+        .any(|column| column.null_count != Precision::Exact(0)))
+}
+
+/// An expression that is NULL exactly where `expression` is, and more likely to have statistics.
+fn null_alike(expression: &Expr) -> &Expr {
+    match expression {
+        Expr::Alias(alias) => null_alike(&alias.expr),
+        Expr::ScalarFunction(call)
+            if matches!(
+                (call.name(), call.args.len()),
+                ("lower" | "upper" | "btrim", 1)
+            ) =>
+        {
+            null_alike(&call.args[0])
+        }
+        other => other,
+    }
+}
+
+/// Whether running the body again gives the same rows.
+pub fn is_repeatable(body: &Body) -> bool {
+    let mut repeatable = !body
+        .values
+        .iter()
+        .chain(&body.priority)
+        .any(Expr::is_volatile);
+    _ = body.plan.apply_with_subqueries(|plan| {
+        let by_order = match plan {
+            LogicalPlan::Limit(_)
+            | LogicalPlan::Window(_)
+            | LogicalPlan::Distinct(Distinct::On(_)) => true,
+            LogicalPlan::Aggregate(aggregate) => aggregate.aggr_expr.iter().any(depends_on_order),
+            _ => false,
+        };
+        repeatable &= !by_order && !plan.expressions().iter().any(Expr::is_volatile);
+        Ok(TreeNodeRecursion::Continue)
+    });
+    repeatable
+}
+
+/// Even a sum does, if it is of floats.
+fn depends_on_order(aggregate: &Expr) -> bool {
+    !matches!(aggregate.clone().unalias(), Expr::AggregateFunction(call) if matches!(call.func.name(), "count" | "min" | "max"))
+}

@@ -1,0 +1,13 @@
+//! Assignments between the operators' Arrow batches and the kernel: columns of raw bytes, which
+//! can be cut into thousands of slices, hashed, compared and spilled whatever their type.
+
+mod arrays;
+mod chunk;
+mod column;
+
+pub use arrays::{normalize_floats, width_of};
+pub use chunk::{Chunk, Slice};
+pub use column::Column;
+
+/// The row, node or fact that is not there.
+pub const NONE: u32 = u32::MAX;

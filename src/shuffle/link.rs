@@ -1,0 +1,83 @@
+//! Hashes of link keys, and the buckets that they choose.
+
+use std::ops::Range;
+
+use crate::analysis::Block;
+use crate::rows::Chunk;
+
+/// Enough buckets that one fits the cache at ten million assignments, and memory at billions.
+const BUCKET_BITS: u32 = 10;
+
+/// Spreads a number over all bits.
+pub fn mix(value: u64) -> u64 {
+    xxhash_rust::xxh3::xxh3_64(&value.to_le_bytes())
+}
+
+/// Visits the hash of every link key of every row, a key at a time. A row without one can still
+/// meet a repeat of its own firing, so that is its link.
+pub fn for_each_link(block: &Block, chunk: &Chunk, mut visit: impl FnMut(usize, u64)) {
+    let rows = chunk.rows();
+    let (mut hashes, mut linked) = (Vec::new(), vec![false; rows]);
+    for key in &block.link_keys {
+        hashes.clear();
+        hashes.resize(rows, mix(key.space));
+        let columns = key.columns.iter().map(|&column| &chunk.columns[column]);
+        columns
+            .clone()
+            .for_each(|column| column.hash_into(&mut hashes));
+        let nullable: Vec<_> = columns.filter(|column| column.has_nulls()).collect();
+        for (row, (&hash, linked)) in hashes.iter().zip(&mut linked).enumerate() {
+            if nullable.iter().all(|column| column.is_valid(row)) {
+                *linked = true;
+                visit(row, hash);
+            }
+        }
+    }
+    for row in (0..rows).filter(|&row| !linked[row]) {
+        visit(
+            row,
+            chunk.columns[block.firing_column]
+                .get_u128(row)
+                .unwrap_or(0) as u64,
+        );
+    }
+}
+
+/// A chunk whose rows are grouped by bucket.
+pub struct Sorted {
+    pub chunk: Chunk,
+    /// The buckets that are not empty.
+    pub buckets: Vec<(u32, Range<u32>)>,
+}
+
+impl Sorted {
+    /// Puts all rows in one bucket.
+    pub fn whole(chunk: Chunk, bucket: u32) -> Self {
+        Self {
+            buckets: vec![(bucket, 0..chunk.rows() as u32)],
+            chunk,
+        }
+    }
+
+    /// Puts each row in the bucket of its hash.
+    pub fn by_hash(chunk: &Chunk, hashes: impl Iterator<Item = u64>) -> Self {
+        let mut places: Vec<u32> = hashes
+            .map(|hash| (hash >> (u64::BITS - BUCKET_BITS)) as u32)
+            .collect();
+        let mut next = vec![0_u32; 1 << BUCKET_BITS];
+        places.iter().for_each(|&bucket| next[bucket as usize] += 1);
+        let (mut buckets, mut end) = (Vec::new(), 0);
+        for (bucket, next) in (0..).zip(&mut next).filter(|(_, count)| **count > 0) {
+            buckets.push((bucket, end..end + *next));
+            end += std::mem::replace(next, end);
+        }
+        for place in &mut places {
+            let next = &mut next[*place as usize];
+            (*place, *next) = (*next, *next + 1);
+        }
+        Self {
+            chunk: chunk.scatter(&places, places.len()),
+            buckets,
+        }
+    }
+}

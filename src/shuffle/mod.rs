@@ -1,0 +1,16 @@
+//! Brings together the assignments that may collide. A union of Saturation Sets is a Saturation
+//! Set, so any partitioning that never separates two of them will do, and hash collisions cost nothing.
+
+mod collapse;
+mod link;
+mod packer;
+#[cfg(feature = "cluster")]
+pub mod parcel;
+mod sets;
+mod spill;
+mod store;
+
+pub use link::{Sorted, for_each_link, mix};
+pub use packer::{BlockId, Packed, Packer, null_rows};
+pub use sets::Sets;
+pub use store::{Lane, Piece, Store};

@@ -1,0 +1,98 @@
+//! Temporary files of encoded rows, which are appended to and read back a page at a time.
+
+use std::fs::File;
+use std::io::{Read, Seek, SeekFrom, Write};
+use std::sync::Arc;
+
+use datafusion::execution::disk_manager::DiskManager;
+use datafusion::execution::spill_file::{SpillFile, SpillWriter};
+use parking_lot::Mutex;
+
+use crate::error::{Error, Result};
+
+pub struct PageWriter {
+    writer: Box<dyn SpillWriter>,
+    file: Arc<PageFile>,
+    written: u64,
+    /// Pages that have not reached the file yet, and the one being made.
+    pub buffer: Vec<u8>,
+    page_start: usize,
+}
+
+struct PageFile {
+    reader: Mutex<File>,
+    /// Deletes the file when the last page is gone.
+    handle: Arc<dyn SpillFile>,
+}
+
+pub struct Page {
+    file: Arc<PageFile>,
+    start: u64,
+    len: usize,
+}
+
+impl PageWriter {
+    pub fn create(disk: &Arc<DiskManager>) -> Result<Self> {
+        let handle = disk.create_tmp_file("buffering the assignments of a chase")?;
+        let path = handle
+            .path()
+            .ok_or_else(|| Error::new("a chase can only spill to local files"))?;
+        let reader = Mutex::new(File::open(path).map_err(|error| failed(&*handle, &error))?);
+        let writer = handle.open_writer()?;
+        Ok(Self {
+            writer,
+            file: Arc::new(PageFile { reader, handle }),
+            written: 0,
+            buffer: Vec::new(),
+            page_start: 0,
+        })
+    }
+
+    /// Makes a page of what was added to `buffer` since the last. It can be read after a flush.
+    pub fn end_page(&mut self) -> Result<Page> {
+        let start = std::mem::replace(&mut self.page_start, self.buffer.len());
+        let page = Page {
+            file: Arc::clone(&self.file),
+            start: self.written + start as u64,
+            len: self.buffer.len() - start,
+        };
+        if self.buffer.len() >= 256 << 10 {
+            self.flush()?;
+        }
+        Ok(page)
+    }
+
+    pub fn flush(&mut self) -> Result<()> {
+        let written = self
+            .writer
+            .write_all(&self.buffer)
+            .and_then(|()| self.writer.flush());
+        written.map_err(|error| failed(&*self.file.handle, &error))?;
+        self.written += self.buffer.len() as u64;
+        self.buffer.clear();
+        self.page_start = 0;
+        Ok(())
+    }
+}
+
+impl Page {
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    pub fn read(&self, buffer: &mut Vec<u8>) -> Result<()> {
+        buffer.resize(self.len, 0);
+        let mut reader = self.file.reader.lock();
+        let read = reader
+            .seek(SeekFrom::Start(self.start))
+            .and_then(|_| reader.read_exact(buffer));
+        read.map_err(|error| failed(&*self.file.handle, &error))
+    }
+}
+
+fn failed(file: &dyn SpillFile, error: &std::io::Error) -> Error {
+    let path = file.path().unwrap_or("".as_ref()).display();
+    Error::new(format!("cannot spill to {path}: {error}")).hint(
+        "free some disk space, set TMPDIR to a folder on a larger disk, or raise the memory limit",
+    )
+}
