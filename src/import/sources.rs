@@ -14,6 +14,9 @@ use crate::sql::{quote_name, quote_text};
 
 const LISTED: usize = 20;
 
+/// A pattern that no text matches. The benchmarks have no NULL, so an empty field is the text `''`.
+const NOTHING: &str = "^$.";
+
 /// Where a table's rows are expected, and in which form.
 pub struct DataFile {
     pub name: String,
@@ -81,7 +84,8 @@ fn from_csv(relation: &Relation, form: &DataFile, location: &str) -> Vec<String>
     let external = |name: &str, columns: &str| {
         format!(
             "CREATE EXTERNAL TABLE {name} ({columns}) STORED AS CSV LOCATION {} \
-             OPTIONS ('format.has_header' 'false', 'format.delimiter' {})",
+             OPTIONS ('format.has_header' 'false', 'format.delimiter' {}, \
+             'format.null_regex' '{NOTHING}')",
             quote_text(location),
             quote_text(&form.delimiter)
         )
