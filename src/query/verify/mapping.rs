@@ -1,7 +1,7 @@
 //! The check of a mapping: its body's rows, as demands on its head.
 
 use arrow::datatypes::DataType;
-use datafusion::logical_expr::LogicalPlanBuilder;
+use datafusion::logical_expr::LogicalPlan;
 use datafusion::prelude::{Expr, cast, col, try_cast};
 
 use super::head::Head;
@@ -10,14 +10,18 @@ use super::skolem::SkolemTerm;
 use super::target::Target;
 use crate::error::Result;
 use crate::model::{HeadTerm, Mapping};
-use crate::program::Body;
 use crate::query::pattern::{Binding, Pattern, Slot};
 use crate::query::relation::{Relation, Variables};
 use crate::query::term;
 
 /// The existentials are the first variables, and the arguments of each come next. Every cell that is
 /// given a value has a variable of its own after those, since each NULL is an unknown of its own.
-pub async fn check(target: &Target, mapping: &Mapping, body: &Body) -> Result<Finding> {
+pub async fn check(
+    target: &Target,
+    mapping: &Mapping,
+    body: LogicalPlan,
+    values: &[Expr],
+) -> Result<Finding> {
     let existentials = mapping.existentials.len();
     let mut bindings = Vec::new();
     let mut losses = Vec::new();
@@ -32,7 +36,7 @@ pub async fn check(target: &Target, mapping: &Mapping, body: &Body) -> Result<Fi
                 HeadTerm::Value(index) => {
                     let number = 2 * existentials + bindings.len();
                     let ty = facts.table.columns[column].ty.data_type();
-                    let value = cast(body.values[index].clone(), ty.clone());
+                    let value = cast(values[index].clone(), ty.clone());
                     bindings.push((number, term::constant(value)));
                     if let Some(lost) = target.lost_values(&mapping.name, (atom.table, column))? {
                         let lost = Relation::new(lost, [(number, listed_value(ty))])?;
@@ -54,7 +58,7 @@ pub async fn check(target: &Target, mapping: &Mapping, body: &Body) -> Result<Fi
         };
         let arguments = arguments.iter().map(|argument| match *argument {
             HeadTerm::Value(value) => {
-                let constant = term::constant(body.values[value].clone());
+                let constant = term::constant(values[value].clone());
                 Some((constant, &mapping.values[value].data_type))
             }
             HeadTerm::Omitted => Some((term::constant(term::null()), &DataType::Null)),
@@ -71,7 +75,7 @@ pub async fn check(target: &Target, mapping: &Mapping, body: &Body) -> Result<Fi
         }
     }
 
-    let mut demands = Relation::new(LogicalPlanBuilder::from(body.plan.clone()), bindings)?;
+    let mut demands = Relation::new(body.into(), bindings)?;
     for (number, lost) in losses {
         demands = demands.blank(number, lost)?;
     }

@@ -27,6 +27,9 @@ use crate::program::Program;
 /// Enough to plan one query while another runs; more would only add to the peak memory.
 const CHECKS_AT_ONCE: usize = 2;
 
+/// Below this many rows, splitting a query among threads costs more than it saves.
+const SMALL_TABLE: u64 = 50_000;
+
 pub async fn verify(
     context: &SessionContext,
     program: &Program,
@@ -39,11 +42,14 @@ pub async fn verify(
                 .hint("run the statements that define its target tables and mappings first"),
         );
     }
-    let target = &Target::open(context, scenario, result).await?;
+    let target = &Target::open(&tuned(context, result), scenario, result).await?;
 
     let mut checks = Vec::new();
     for (mapping, body) in scenario.mappings.iter().zip(&program.bodies) {
-        let finding = mapping::check(target, mapping, body);
+        let finding = async {
+            let plan = context.state().optimize(&body.plan)?;
+            mapping::check(target, mapping, plan, &body.values).await
+        };
         checks.push(named("mapping", &mapping.name, finding));
     }
     for fd in &scenario.fds {
@@ -70,6 +76,18 @@ pub async fn verify(
     // These two kinds are not definitions of their own, so they are listed only if at fault.
     done.retain(|check| matches!(check.kind, "mapping" | "dependency") || !check.finding.holds());
     Verdict::new(&done)
+}
+
+/// A scenario can need thousands of small queries, whose planning then takes most of the time.
+fn tuned(context: &SessionContext, result: &ChaseResult) -> SessionContext {
+    let mut state = context.state();
+    let options = state.config_mut().options_mut();
+    // The checks are built as they should run, and each body is optimised on its own first.
+    options.optimizer.max_passes = 1;
+    if result.tables.iter().all(|table| table.rows < SMALL_TABLE) {
+        options.execution.target_partitions = 1;
+    }
+    SessionContext::new_with_state(state)
 }
 
 fn named<'a>(

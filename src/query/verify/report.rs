@@ -10,7 +10,7 @@ use datafusion::logical_expr::LogicalPlanBuilder;
 use datafusion::prelude::{Expr, SessionContext, cast, col, lit};
 
 use crate::error::{Error, Result};
-use crate::query::facts::collect;
+use crate::query::facts::{collect, has_rows};
 
 const LISTED: usize = 20;
 const SAMPLE_CHARACTERS: usize = 600;
@@ -45,6 +45,10 @@ impl Finding {
         violations: LogicalPlanBuilder,
         sample: Expr,
     ) -> Result<Self> {
+        // There are usually none, and this query is much cheaper to plan than the next.
+        if !has_rows(context, violations.clone()).await? {
+            return Ok(Self::default());
+        }
         let summary = violations
             .project([cast(sample, DataType::Utf8).alias("sample")])?
             .aggregate(Vec::<Expr>::new(), [count(lit(1)), min(col("sample"))])?;
