@@ -8,5 +8,6 @@ mod publishing;
 mod s3;
 mod s3_server;
 mod sources;
+mod slt;
 mod support;
 mod verify;
