@@ -1,4 +1,64 @@
 //! Data exchange for Apache DataFusion.
+//!
+//! Declare target tables, their keys and the mappings that fill them in SQL. `CHASE` then builds
+//! tables that satisfy them all, inventing ids and merging the rows that keys say are one.
+//!
+//! [`ChaseSession`] adds these statements to a `SessionContext` of your own, whose tables and
+//! functions work in mappings:
+//!
+//! ```
+//! use std::sync::Arc;
+//!
+//! use datafusion::arrow::array::{AsArray, StringArray};
+//! use datafusion::arrow::datatypes::DataType::Utf8;
+//! use datafusion::common::{assert_batches_eq, record_batch};
+//! use datafusion::logical_expr::{ColumnarValue, Volatility};
+//! use datafusion::prelude::{SessionContext, create_udf};
+//! use datafusion_chase::ChaseSession;
+//!
+//! # #[tokio::main]
+//! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! let context = SessionContext::new();
+//! let contacts = record_batch!(
+//!     ("phone", Utf8, ["555-0100", "(555) 0100", "555 0199"]),
+//!     ("name", Utf8, [Some("Ada"), None, Some("Bo")]),
+//!     ("city", Utf8, [None, Some("Oslo"), Some("Lima")])
+//! )?;
+//! context.register_batch("contacts", contacts)?;
+//!
+//! let digits = Arc::new(|arguments: &[ColumnarValue]| {
+//!     let phones = &ColumnarValue::values_to_arrays(arguments)?[0];
+//!     let digits: StringArray = (phones.as_string::<i32>().iter())
+//!         .map(|phone| Some(phone?.replace(|c: char| !c.is_ascii_digit(), "")))
+//!         .collect();
+//!     Ok(ColumnarValue::Array(Arc::new(digits)))
+//! });
+//! context.register_udf(create_udf("digits", vec![Utf8], Utf8, Volatility::Immutable, digits));
+//!
+//! let session = ChaseSession::new(context);
+//! let people = session
+//!     .sql(
+//!         "CREATE TARGET TABLE person (phone VARCHAR PRIMARY KEY, name VARCHAR, city VARCHAR);
+//!          CREATE MAPPING by_phone AS
+//!            INSERT INTO person SELECT digits(phone), name, city FROM contacts;
+//!          CHASE;
+//!          SELECT * FROM person ORDER BY phone",
+//!     )
+//!     .await?;
+//! assert_batches_eq!(
+//!     [
+//!         "+---------+------+------+",
+//!         "| phone   | name | city |",
+//!         "+---------+------+------+",
+//!         "| 5550100 | Ada  | Oslo |",
+//!         "| 5550199 | Bo   | Lima |",
+//!         "+---------+------+------+",
+//!     ],
+//!     &people.collect().await?
+//! );
+//! # Ok(())
+//! # }
+//! ```
 
 mod analysis;
 mod catalog;

@@ -15,11 +15,8 @@ use futures::TryStreamExt;
 
 use crate::error::Result;
 use crate::progress::Progress;
-use crate::sql::Script;
+use crate::sql::{Script, with_stack};
 use run::{Run, Workspace};
-
-/// The stack that one level of a syntax tree or plan may need, in a build without optimisation.
-const STACK_PER_LEVEL: usize = 64 << 10;
 
 /// Adds targets, dependencies, mappings and `CHASE` to a [`SessionContext`].
 pub struct ChaseSession {
@@ -114,12 +111,9 @@ impl ChaseSession {
         self.warnings.lock().extend(warnings);
     }
 
-    /// Polls `future` on a larger stack if the thread's own may be too small for a deep statement.
+    /// Polls `future` on a stack that is large enough for the deepest statement so far.
     pub(crate) fn with_stack<T>(&self, future: impl Future<Output = T>) -> impl Future<Output = T> {
         let mut future = Box::pin(future);
-        poll_fn(move |waker| {
-            let needed = self.depth.load(Relaxed) * STACK_PER_LEVEL + (512 << 10);
-            stacker::maybe_grow(needed, needed + (2 << 20), || future.as_mut().poll(waker))
-        })
+        poll_fn(move |waker| with_stack(self.depth.load(Relaxed), || future.as_mut().poll(waker)))
     }
 }

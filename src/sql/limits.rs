@@ -6,10 +6,12 @@ use crate::error::{Error, Result};
 pub const SCRIPT_BYTES: usize = 64 << 20;
 /// Words, strings and symbols in one statement.
 pub const STATEMENT_LEXEMES: usize = 2_000_000;
-/// Brackets inside one another.
-pub const NESTING: usize = 64;
+/// Brackets and `CASE` expressions inside one another.
+const NESTING: usize = 64;
+/// [`SPECIAL_FORMS`] inside one another.
+const SPECIAL_NESTING: usize = 16;
 /// Operators, joins and unions on one path through a statement.
-pub const CHAIN: usize = 1000;
+const CHAIN: usize = 1000;
 /// Atoms on either side of a rule.
 pub const ATOMS: usize = 1000;
 
@@ -27,7 +29,32 @@ const QUERY_OPERATORS: &[&str] = &[
 const CONNECTIVES: &[&str] = &["AND", "OR", "XOR"];
 const WORD_OPERATORS: &[&str] = &[
     "IS", "IN", "NOT", "NOTNULL", "LIKE", "ILIKE", "RLIKE", "REGEXP", "SIMILAR", "BETWEEN", "AT",
-    "COLLATE", "DIV", "OVERLAPS", "OPERATOR", "MEMBER", "MATCH",
+    "COLLATE", "DIV", "OVERLAPS", "OPERATOR", "MEMBER", "INTERVAL", "PRIOR", "MATCH",
+];
+/// DataFusion's parser reads each of these again as a function if it fails, which doubles the time
+/// that a syntax error inside takes.
+const SPECIAL_FORMS: &[&str] = &[
+    "ARRAY",
+    "CASE",
+    "CAST",
+    "CEIL",
+    "CONVERT",
+    "EXISTS",
+    "EXTRACT",
+    "FLOOR",
+    "INTERVAL",
+    "MAP",
+    "MATCH",
+    "NOT",
+    "OVERLAY",
+    "POSITION",
+    "SAFE_CAST",
+    "STRUCT",
+    "SUBSTR",
+    "SUBSTRING",
+    "TRIM",
+    "TRY_CAST",
+    "TRY_CONVERT",
 ];
 /// Words after which a new expression starts.
 const CLAUSES: &[&str] = &[
@@ -49,7 +76,7 @@ impl Run {
     }
 }
 
-/// What has been seen between one pair of brackets.
+/// What has been seen between one pair of brackets, or between `CASE` and `END`.
 #[derive(Default)]
 struct Group {
     relations: usize,
@@ -58,6 +85,9 @@ struct Group {
     deepest_inner: usize,
     /// In `FROM` and `WITH`, a comma makes the plan deeper.
     commas_chain: bool,
+    is_case: bool,
+    /// How many special forms it is inside.
+    special_forms: usize,
 }
 
 impl Group {
@@ -102,46 +132,69 @@ pub fn depth(lexemes: &[Lexeme]) -> Result<usize> {
     let mut outer = Vec::new();
     let mut group = Group::default();
     for (index, lexeme) in lexemes.iter().enumerate() {
-        // The second symbol of `<=` or `||` is no operator of its own.
-        let continues = matches!(lexeme.kind, Kind::Symbol('=' | '>' | '|' | ':'))
-            && index > 0
-            && matches!(
-                lexemes[index - 1].kind,
-                Kind::Symbol('<' | '>' | '!' | '|' | ':')
-            )
-            && group.operators.length > 0
-            && lexemes
-                .get(index + 1)
-                .is_none_or(|next| next.kind != lexeme.kind);
-        // `IS DISTINCT FROM` is an operator, not a clause.
-        let distinct_from =
-            lexeme.is_word("FROM") && index > 0 && lexemes[index - 1].is_word("DISTINCT");
-        if !continues && !distinct_from {
+        let before = &lexemes[..index];
+        if !continues_operator(before, lexeme) {
             group.count(lexeme);
         }
-        if lexeme.opens() {
-            outer.push(std::mem::take(&mut group));
-        } else if lexeme.closes()
+        let is_case = lexeme.is_word("CASE") && !before.last().is_some_and(|last| last.is('.'));
+        if lexeme.opens() || is_case {
+            let is_special = !is_case
+                && before
+                    .last()
+                    .is_some_and(|last| last.is_any_word(SPECIAL_FORMS));
+            let inner = Group {
+                is_case,
+                special_forms: group.special_forms + usize::from(is_special),
+                ..Group::default()
+            };
+            outer.push(std::mem::replace(&mut group, inner));
+        } else if (lexeme.closes() || (group.is_case && lexeme.is_word("END")))
             && let Some(parent) = outer.pop()
         {
             let inner = std::mem::replace(&mut group, parent);
-            group.deepest_inner = group.deepest_inner.max(inner.depth());
+            group.deepest_inner = group.deepest_inner.max(inner.depth() + 1);
         }
-        if outer.len() > NESTING {
-            return Err(too_nested().at(lexeme.span()));
-        }
-        if group.depth() > CHAIN {
-            return Err(Error::new(format!(
-                "a chain of more than {CHAIN} operators, joins or unions"
-            ))
-            .hint("write IN (...) for a long OR, or split the statement in several")
-            .at(lexeme.span()));
-        }
+        check(&group, outer.len()).map_err(|error| error.at(lexeme.span()))?;
     }
-    Ok(group.depth())
+    Ok(group.depth() + outer.iter().map(Group::depth).sum::<usize>())
 }
 
-fn too_nested() -> Error {
-    Error::new(format!("brackets are nested more than {NESTING} deep"))
-        .hint("move inner parts to a view or a WITH clause")
+/// Whether `lexeme` is the end of an operator such as `<=`, `||` or `IS DISTINCT FROM`.
+fn continues_operator(before: &[Lexeme], lexeme: &Lexeme) -> bool {
+    let joins =
+        |lexeme: &Lexeme| matches!(lexeme.kind, Kind::Symbol('<' | '>' | '=' | '!' | '|' | ':'));
+    match before {
+        [.., operand, last] if joins(lexeme) => joins(last) && !joins(operand),
+        [.., last] => last.is_word("DISTINCT") && lexeme.is_word("FROM"),
+        [] => false,
+    }
+}
+
+fn check(group: &Group, nesting: usize) -> Result<()> {
+    let too_nested = |what: &str, limit| {
+        Err(
+            Error::new(format!("{what} are nested more than {limit} deep"))
+                .hint("move inner parts to a view or a WITH clause"),
+        )
+    };
+    if nesting > NESTING {
+        too_nested("brackets and CASE expressions", NESTING)
+    } else if group.special_forms > SPECIAL_NESTING {
+        too_nested("CAST, TRIM, NOT (...) and the like", SPECIAL_NESTING)
+    } else if group.depth() > CHAIN {
+        Err(Error::new(format!(
+            "a chain of more than {CHAIN} operators, joins or unions"
+        ))
+        .hint("write IN (...) for a long OR, or split the statement in several"))
+    } else {
+        Ok(())
+    }
+}
+
+/// Runs `work` on a larger stack if the thread's own may be too small for a tree of this depth.
+pub fn with_stack<T>(depth: usize, work: impl FnOnce() -> T) -> T {
+    // What one level may need in a build without optimisation.
+    const PER_LEVEL: usize = 128 << 10;
+    let needed = (depth + 4) * PER_LEVEL;
+    stacker::maybe_grow(needed, needed + (2 << 20), work)
 }

@@ -100,7 +100,7 @@ fn parse(text: &str, lexemes: &[Lexeme], options: &SqlParserOptions) -> Result<(
     }
     let depth = limits::depth(lexemes)?;
     let mut cursor = Cursor::new(text, lexemes, options)?;
-    let statement = statement::parse(&mut cursor)?;
+    let statement = limits::with_stack(depth, || statement::parse(&mut cursor))?;
     Ok((statement, depth + cursor.atoms))
 }
 

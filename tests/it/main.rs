@@ -8,6 +8,8 @@ mod publishing;
 mod s3;
 mod s3_server;
 mod sources;
+mod scripts;
+mod show_script;
 mod slt;
 mod support;
 mod verify;
