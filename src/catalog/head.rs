@@ -19,30 +19,49 @@ pub struct BodyValue {
     pub value: Value,
 }
 
+impl BodyValue {
+    /// Refuses a value that the column can never hold.
+    pub fn check_fits(&self, place: Place) -> Result<()> {
+        let Value { sql, data_type } = &self.value;
+        if data_type.is_null() {
+            return Ok(());
+        }
+        let wanted = place.type_for(sql)?;
+        if !can_cast_types(data_type, wanted) {
+            let message =
+                format!("{sql} is {data_type}, which cannot be cast to {place} ({wanted})");
+            return Err(
+                Error::new(message).hint("convert it in the mapping, or change the column's type")
+            );
+        }
+        check_literal(&self.expr, place)
+    }
+}
+
 #[derive(Default)]
-pub struct Head {
+pub struct Head<'a> {
+    mapping: &'a str,
     pub atoms: Vec<Atom<HeadTerm>>,
     pub existentials: Vec<Existential<HeadTerm>>,
     pub values: Vec<BodyValue>,
     indexes: HashMap<Expr, usize>,
 }
 
-impl Head {
+impl<'a> Head<'a> {
+    pub fn new(mapping: &'a str) -> Self {
+        Self {
+            mapping,
+            ..Self::default()
+        }
+    }
+
     /// The term for `value` at `place`, or as an argument of a Skolem term.
     pub fn value(&mut self, value: BodyValue, place: Option<Place>) -> Result<HeadTerm> {
-        let Value { sql, data_type } = &value.value;
-        if data_type.is_null() {
+        if value.value.data_type.is_null() {
             return Ok(HeadTerm::Omitted);
         }
         if let Some(place) = place {
-            let wanted = place.type_for(sql)?;
-            if !can_cast_types(data_type, wanted) {
-                return Err(Error::new(format!(
-                    "{sql} is {data_type}, which cannot be cast to {place} ({wanted})"
-                ))
-                .hint("convert it in the mapping, or change the column's type"));
-            }
-            check_literal(&value.expr, place)?;
+            value.check_fits(place)?;
         }
         let index = self.indexes.entry(value.expr.clone()).or_insert_with(|| {
             self.values.push(value);
@@ -55,45 +74,70 @@ impl Head {
         HeadTerm::Existential(existential_index(&mut self.existentials, name, arguments))
     }
 
-    /// Adds the fact of an `INSERT` that gives `values` values, which `row` points at.
-    pub fn insert(
-        &mut self,
-        tables: &[Table],
-        into: &InsertTarget,
-        (values, row): (usize, Span),
-        mut term: impl FnMut(&mut Self, usize, Place) -> Result<HeadTerm>,
-    ) -> Result<()> {
+    /// Names the mapping in an error about the value at `span`.
+    pub fn blame(&self, error: Error, span: Span) -> Error {
+        error.context(&format!("mapping {}", self.mapping)).at(span)
+    }
+}
+
+/// The columns that an `INSERT` fills, in the order of its values.
+pub struct Filled<'a> {
+    index: usize,
+    table: &'a Table,
+    columns: Vec<usize>,
+}
+
+impl<'a> Filled<'a> {
+    pub fn new(tables: &'a [Table], into: &InsertTarget) -> Result<Self> {
         let index = table::find(tables, &into.table)?;
         let table = &tables[index];
         let columns = match &into.columns {
             Some(names) => table::find_columns(table, names)?,
             None => (0..table.columns.len()).collect(),
         };
-        if columns.len() != values {
-            let names: Vec<_> = columns
-                .iter()
-                .map(|&at| table.columns[at].name.as_str())
-                .collect();
-            let (wanted, given) = (count(columns.len(), "column"), count(values, "value"));
-            return Err(Error::new(format!(
-                "this INSERT fills {wanted} of {}, but gives {given}",
-                table.name
-            ))
-            .hint(format!(
-                "give a value for each of {}, or list just the columns to fill",
-                names.join(", ")
-            ))
-            .at(row));
+        Ok(Self {
+            index,
+            table,
+            columns,
+        })
+    }
+
+    pub fn places(&self) -> impl Iterator<Item = Place<'a>> {
+        let table = self.table;
+        self.columns
+            .iter()
+            .map(move |&column| Place { table, column })
+    }
+
+    pub fn check_count(&self, values: usize) -> Result<()> {
+        if self.columns.len() == values {
+            return Ok(());
         }
-        let mut terms = vec![HeadTerm::Omitted; table.columns.len()];
-        for (position, column) in columns.into_iter().enumerate() {
-            terms[column] = term(self, position, Place { table, column })?;
+        let names = self
+            .places()
+            .map(Place::name)
+            .collect::<Vec<_>>()
+            .join(", ");
+        let (wanted, given) = (count(self.columns.len(), "column"), count(values, "value"));
+        let table = &self.table.name;
+        Err(Error::new(format!(
+            "this INSERT fills {wanted} of {table}, but gives {given}"
+        ))
+        .hint(format!(
+            "give a value for each of {names}, or list just the columns to fill"
+        )))
+    }
+
+    /// The fact that has these terms in the filled columns, and leaves the others out.
+    pub fn atom(&self, given: Vec<HeadTerm>) -> Atom<HeadTerm> {
+        let mut terms = vec![HeadTerm::Omitted; self.table.columns.len()];
+        for (&column, term) in self.columns.iter().zip(given) {
+            terms[column] = term;
         }
-        self.atoms.push(Atom {
-            table: index,
+        Atom {
+            table: self.index,
             terms,
-        });
-        Ok(())
+        }
     }
 }
 

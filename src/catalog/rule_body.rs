@@ -13,11 +13,10 @@ use datafusion::logical_expr::{Expr, Join, LogicalPlan, LogicalPlanBuilder, Proj
 
 use super::Sources;
 use super::head::{BodyValue, literal_sql};
-use super::query_body::Names;
 use super::table::check_arity;
 use crate::error::{Error, Result};
 use crate::model::{Table, Value, parse_constant};
-use crate::sql::{Atom, Constant, Term, quote_name};
+use crate::sql::{Atom, Constant, DistinctNames, Term, quote_name};
 
 pub struct RuleBody {
     /// One column for each variable, in order of first appearance.
@@ -47,7 +46,7 @@ struct Scan<'a> {
 
 pub async fn bind(atoms: &[Atom], targets: &[Table], sources: &Sources<'_>) -> Result<RuleBody> {
     let mut scans = Vec::with_capacity(atoms.len());
-    let mut aliases = Names::default();
+    let mut aliases = DistinctNames::default();
     for atom in atoms {
         let alias = (atoms.len() > 1).then_some(&mut aliases);
         let scan = scan(atom, alias, targets, sources).await;
@@ -90,7 +89,7 @@ pub fn read_constant(constant: &Constant, data_type: &DataType) -> Result<Scalar
 
 async fn scan<'a>(
     atom: &'a Atom,
-    aliases: Option<&mut Names>,
+    aliases: Option<&mut DistinctNames>,
     targets: &[Table],
     sources: &Sources<'_>,
 ) -> Result<Scan<'a>> {
@@ -235,7 +234,7 @@ fn join(scans: &[Scan], atoms: &[Atom]) -> Result<(LogicalPlan, String)> {
 
 /// Keeps one column for each variable, under the source's name for it if that is still free.
 fn project(scans: &[Scan], joined: LogicalPlan, from: &str) -> Result<RuleBody> {
-    let (mut seen, mut names) = (Names::default(), Names::default());
+    let (mut seen, mut names) = (DistinctNames::default(), DistinctNames::default());
     let (mut exprs, mut select, mut variables) = (Vec::new(), Vec::new(), Vec::new());
     for (variable, column) in scans.iter().flat_map(|scan| &scan.variables) {
         if seen.contains(variable) {

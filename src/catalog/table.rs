@@ -9,7 +9,7 @@ use datafusion::logical_expr::ExprSchemable;
 use datafusion::sql::sqlparser::ast;
 
 use crate::error::{Error, Result};
-use crate::model::{Column, ColumnType, Table, companion_name};
+use crate::model::{Column, ColumnType, Table, common_type, companion_name};
 use crate::output::CONFLICTS_TABLE;
 use crate::sql::{self, Fragment, Name, did_you_mean};
 
@@ -175,6 +175,10 @@ pub struct Place<'a> {
 }
 
 impl<'a> Place<'a> {
+    pub fn name(self) -> &'a str {
+        &self.table.columns[self.column].name
+    }
+
     /// `None` for a `SURROGATE` column.
     pub fn scalar_type(self) -> Option<&'a DataType> {
         match &self.table.columns[self.column].ty {
@@ -196,9 +200,9 @@ impl<'a> Place<'a> {
     /// Refuses two columns whose constants can never be equal.
     pub fn check_comparable(self, other: Place) -> Result<()> {
         match (self.scalar_type(), other.scalar_type()) {
-            (Some(a), Some(b)) if crate::model::common_type(a, b).is_none() => Err(Error::new(
-                format!("{self} ({a}) and {other} ({b}) have types that do not match"),
-            )
+            (Some(a), Some(b)) if common_type(a, b).is_none() => Err(Error::new(format!(
+                "{self} ({a}) and {other} ({b}) have types that do not match"
+            ))
             .hint("give both columns the same type")),
             _ => Ok(()),
         }
@@ -207,10 +211,6 @@ impl<'a> Place<'a> {
 
 impl std::fmt::Display for Place<'_> {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(
-            f,
-            "{}.{}",
-            self.table.name, self.table.columns[self.column].name
-        )
+        write!(f, "{}.{}", self.table.name, self.name())
     }
 }

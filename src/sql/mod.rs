@@ -24,7 +24,7 @@ pub use decode::decode;
 pub use fragment::{Fragment, Text};
 pub use lexer::{Kind as LexemeKind, Lexeme, is_complete, lex};
 pub use limits::with_stack;
-pub use names::{did_you_mean, find_table, quote_name, quote_text};
+pub use names::{DistinctNames, did_you_mean, find_table, quote_name, quote_text};
 pub use origin::Origin;
 pub use redact::{redact, without_secrets};
 pub use script::{Parsed, Script};

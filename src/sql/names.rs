@@ -1,5 +1,7 @@
 //! Writing names as SQL, and finding the name that was meant.
 
+use std::collections::HashSet;
+
 use datafusion::sql::sqlparser::keywords::{
     RESERVED_FOR_COLUMN_ALIAS, RESERVED_FOR_IDENTIFIER, RESERVED_FOR_TABLE_ALIAS,
     RESERVED_FOR_TABLE_FACTOR,
@@ -144,4 +146,23 @@ pub fn find_table<'a>(
         }
     };
     Err(error.at(span.clone()))
+}
+
+/// Names that are made distinct by a number.
+#[derive(Default)]
+pub struct DistinctNames(HashSet<String>);
+
+impl DistinctNames {
+    pub fn contains(&self, name: &str) -> bool {
+        self.0.contains(name)
+    }
+
+    pub fn unique(&mut self, wanted: &str) -> String {
+        let (mut name, mut number) = (wanted.to_owned(), 1);
+        while !self.0.insert(name.clone()) {
+            number += 1;
+            name = format!("{wanted}_{number}");
+        }
+        name
+    }
 }
