@@ -49,7 +49,9 @@ pub fn diagnose(mut error: DataFusionError, text: &Text, state: &SessionState) -
         Some(help) => explained.hint(help),
         None => explained,
     };
-    explained.at(span.or_else(|| text.find(&name?)).unwrap_or(text.span()))
+    explained
+        .map_text(shorten)
+        .at(span.or_else(|| text.find(&name?)).unwrap_or(text.span()))
 }
 
 fn unknown_column(column: &Column, known: &[Column]) -> Error {
@@ -102,4 +104,17 @@ fn unknown_table(name: &str, state: &SessionState) -> Error {
         true => "register a source with CREATE EXTERNAL TABLE".to_owned(),
         false => did_you_mean(name, tables.iter().map(String::as_str)),
     })
+}
+
+/// The planner sometimes quotes a whole syntax tree.
+fn shorten(message: &str) -> String {
+    const LONGEST: usize = 600;
+    if message.len() <= LONGEST {
+        return message.to_owned();
+    }
+    let start = &message[..message.floor_char_boundary(LONGEST)];
+    format!(
+        "{} ...",
+        start.rsplit_once(' ').map_or(start, |(words, _)| words)
+    )
 }

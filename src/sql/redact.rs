@@ -39,7 +39,10 @@ pub fn without_secrets(statement: &str) -> String {
             .split(|lexeme| lexeme.is(','))
             .filter_map(|option| Some((option.split_last()?, option[0].start)))
             .map(|((value, key), start)| (key, &statement[start..value.end()]))
-            .partition(|(key, _)| key.iter().any(|part| is_sensitive(part.text)));
+            .partition(|(key, _)| {
+                key.last()
+                    .is_some_and(|end| is_sensitive(last_key(&statement[..end.end()])))
+            });
         if !secret.is_empty() {
             let public: Vec<_> = public.into_iter().map(|(_, option)| option).collect();
             let options = match public.is_empty() {
@@ -96,35 +99,39 @@ pub(super) fn secrets(text: &str) -> Vec<Span> {
 fn find_secrets(text: &str, from: usize, found: &mut Vec<Span>) {
     // Elsewhere `token = 'x'` is about a column, and no secret.
     let mut in_settings = false;
-    let mut starts_statement = true;
-    let mut key_start = from;
-    let mut previous_end = from;
+    let mut previous: Option<Lexeme> = None;
     for lexeme in code(text, from) {
-        if lexeme.start > previous_end || !(lexeme.kind == Kind::Word || lexeme.is('.')) {
-            key_start = lexeme.start;
-        }
         let next = || code(text, lexeme.end()).next();
-        in_settings = (in_settings && !lexeme.is(';'))
-            || (starts_statement && lexeme.is_word("SET"))
+        let before = previous.replace(lexeme);
+        in_settings = (in_settings && !lexeme.is(';') && !lexeme.is(')'))
+            || (lexeme.is_word("SET") && before.is_none_or(|before| before.is(';')))
             || (lexeme.is_word("OPTIONS") && next().is_some_and(|next| next.is('(')));
-        starts_statement = lexeme.is(';');
-        previous_end = lexeme.end();
-
-        if !lexeme.is_name() && !matches!(lexeme.kind, Kind::Text | Kind::Unclosed) {
+        if matches!(lexeme.kind, Kind::Symbol(_)) {
             continue;
         }
         if lexeme.text.contains("://") || (in_settings && lexeme.kind != Kind::Word) {
             find_in_string(&lexeme, found);
         }
-        let key = text[key_start..lexeme.end()].trim_matches(['\'', '"', ' ']);
-        if key.len() > 200 || !is_sensitive(lexeme.text) || key.contains(['/', ' ', '=']) {
+        let key = last_key(&text[..lexeme.end()]);
+        if !is_sensitive(key) || next().is_some_and(|next| next.is('.')) {
             continue;
         }
+        let starts_option = before.is_some_and(|b| matches!(b.kind, Kind::Symbol('(' | ',' | '.')));
+        let is_value = !starts_option && next().is_some_and(|next| next.is(','));
         let is_pair = lexeme.kind == Kind::Text && next().is_some_and(|n| n.kind == Kind::Text);
-        if in_settings || is_pair || key.to_ascii_lowercase().contains("aws.") {
+        if !is_value && (in_settings || is_pair || is_aws(key)) {
             found.extend(value_after(text, lexeme.end()));
         }
     }
+}
+
+/// The dotted name that `text` ends with, whatever quotes are around it or missing.
+fn last_key(text: &str) -> &str {
+    const LONGEST: usize = 100;
+    let tail = &text[text.ceil_char_boundary(text.len().saturating_sub(LONGEST))..];
+    let outside = |c: char| !c.is_alphanumeric() && !"._-".contains(c);
+    let mut pieces = tail.trim_end_matches(['\'', '"', ' ']).rsplit(outside);
+    pieces.next().unwrap_or_default()
 }
 
 /// The value that follows a key, without its quotes. With broken quotes, all up to a gap.
@@ -180,9 +187,17 @@ fn find_in_string(string: &Lexeme, found: &mut Vec<Span>) {
     }
 }
 
+fn is_aws(key: &str) -> bool {
+    key.get(..4)
+        .is_some_and(|start| start.eq_ignore_ascii_case("aws."))
+}
+
 fn is_sensitive(key: &str) -> bool {
     let key = key.to_ascii_lowercase().replace('-', "_");
-    !key.contains("skip_signature") && SENSITIVE.iter().any(|part| key.contains(part))
+    let has = |parts: &[&str]| parts.iter().any(|part| key.contains(part));
+    // These also catch a misspelt key, whose value an error would show.
+    let is_secret = has(SENSITIVE) || (is_aws(&key) && has(&["access", "key", "session"]));
+    is_secret && !has(&["skip_signature", "kms_key", "bucket_key"])
 }
 
 fn merged(mut spans: Vec<Span>) -> Vec<Span> {

@@ -3,7 +3,7 @@
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed, TestRunner};
 
-use crate::support::{Sandbox, batches, error, rows, session};
+use crate::support::{Run, Sandbox, batches, code_blocks, error, rows, session, sql_blocks};
 
 const SCRIPT: &str =
     "-- caf\u{e9}\nCREATE TARGET TABLE t (a INT);\nSELECT '\u{e9}\n\u{1f600}' AS text\n";
@@ -15,10 +15,17 @@ fn utf16(text: &str, to_bytes: fn(u16) -> [u8; 2]) -> Vec<u8> {
     text.encode_utf16().flat_map(to_bytes).collect()
 }
 
-fn run_file(bytes: &[u8]) -> crate::support::Run {
+fn run_file(bytes: &[u8]) -> Run {
     let sandbox = Sandbox::new();
     sandbox.write("script.sql", bytes);
     sandbox.run(&["-q", "--format", "csv", "-f", "script.sql"])
+}
+
+#[test]
+fn the_examples_of_the_language_reference_run() {
+    let page = "docs/language.md";
+    let output = Sandbox::new().sql(&sql_blocks(page).concat()).success();
+    assert!(output.ends_with(&code_blocks(page, "text")[0]), "{output}");
 }
 
 #[test]

@@ -3,7 +3,8 @@
 use arrow::array::AsArray;
 use datafusion_chase::ChaseSession;
 
-use crate::support::{Sandbox, batches, error, rows, session};
+use crate::s3_server::S3Server;
+use crate::support::{batches, error, rows, session};
 
 async fn script_of(session: &ChaseSession) -> String {
     let batches = batches(session, "SHOW SCRIPT").await.unwrap();
@@ -85,20 +86,55 @@ async fn columns_that_are_named_like_secrets_are_kept() {
 
 #[test]
 fn secret_options_are_left_out() {
-    let sandbox = Sandbox::new();
-    let script = "
-        CREATE EXTERNAL TABLE s (a INT) STORED AS CSV LOCATION 's3://lake/s.csv' OPTIONS (
-          'aws.access_key_id' 'HUSH1', aws.region 'eu-west-1', aws.secret_access_key HUSH2,
-          'aws.session_token' 'HUSH3' -- 'aws.session_token' 'HUSH4'
-        );
-        SHOW SCRIPT";
-    let run = sandbox.sql(script);
-    assert!(!format!("{run:?}").contains("HUSH"), "{run:?}");
+    let server = S3Server::start();
+    server.put("s.csv", "a\n1\n");
+    let setting = |name| {
+        server
+            .environment()
+            .into_iter()
+            .find(|(key, _)| *key == name)
+            .unwrap()
+            .1
+    };
+    let (key, secret) = (
+        setting("AWS_ACCESS_KEY_ID"),
+        setting("AWS_SECRET_ACCESS_KEY"),
+    );
+    let history = format!(
+        "CREATE EXTERNAL TABLE s STORED AS CSV LOCATION 's3://lake/s.csv' OPTIONS (
+           'format.null_regex' 'secret', 'aws.access_key_id' '{key}', aws.region 'us-east-1',
+           aws.secret_access_key '{secret}' -- or 'aws.session_token' 'HUSH'
+         );
+         SHOW SCRIPT"
+    );
+    let script = server.sandbox().pipe(&["-q"], history).success();
+    assert!(
+        script.contains("OPTIONS ('format.null_regex' 'secret', aws.region 'us-east-1');"),
+        "{script}"
+    );
+    assert_eq!(
+        server.sandbox().sql(&format!("{script} FROM s")).success(),
+        "a\n1\n"
+    );
+}
+
+#[tokio::test]
+async fn no_single_slip_reveals_a_secret() {
+    // Without LOCATION, no variant reaches a store.
+    let statement = "CREATE EXTERNAL TABLE s OPTIONS (\n\
+        'aws.region' 'x', aws.secret_access_key 'HUSH/1+HUSH',\n\
+        'aws.access_key_id' 'HUSH2', 'aws.session_token' 'HUSH3' oops)";
+    let session = session();
+    for at in 0..statement.len() {
+        let script = format!("{}{}", &statement[..at], &statement[at + 1..]);
+        let message = error(&session, &script).await.to_string();
+        assert!(!message.contains("HUSH"), "{script}\n{message}");
+    }
 }
 
 #[tokio::test]
 async fn errors_show_no_secret() {
-    let create = "CREATE EXTERNAL TABLE s STORED AS CSV";
+    let create = "CREATE EXTERNAL TABLE s";
     for script in [
         format!("{create} OPTIONS ('aws.secret_access_key' 'HUSH')"),
         format!("{create} OPTION ('aws.secret_access_key' 'HUSH')"),
