@@ -93,10 +93,8 @@ async fn may_need_firings(
     })? {
         return Ok(true);
     }
-    let statistics = StatisticsContext::new().compute(
-        physical_plan(state, &keys).await?.as_ref(),
-        &StatisticsArgs::new(),
-    )?;
+    let keys = physical_plan(state, &keys).await?;
+    let statistics = StatisticsContext::new().compute(keys.as_ref(), &StatisticsArgs::new())?;
     Ok(statistics
         .column_statistics
         .iter()
