@@ -42,7 +42,7 @@ pub async fn bind(
     let mut renamed = false;
     for (index, ((table, field), place)) in schema.iter().zip(filled.places()).enumerate() {
         // DataFusion names a computed column after its expression, which nobody would want to type.
-        let is_computed = field.name().contains(['(', '"']) || field.name() == "NULL";
+        let is_computed = field.name().contains(['(', '"', '.']) || field.name() == "NULL";
         let name = names.unique(if is_computed {
             place.name()
         } else {

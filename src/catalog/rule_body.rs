@@ -18,6 +18,9 @@ use crate::error::{Error, Result};
 use crate::model::{Table, Value, parse_constant};
 use crate::sql::{Atom, Constant, DistinctNames, Term, quote_name};
 
+/// DataFusion's optimiser takes time cubic in the length of a run of joins; a projection ends one.
+const JOIN_RUN: usize = 12;
+
 pub struct RuleBody {
     /// One column for each variable, in order of first appearance.
     pub plan: LogicalPlan,
@@ -71,8 +74,7 @@ pub async fn bind(atoms: &[Atom], targets: &[Table], sources: &Sources<'_>) -> R
             variables,
         });
     }
-    let (joined, from) = join(&scans, atoms)?;
-    project(&scans, joined, &from)
+    project(&scans, join(&scans, atoms)?)
 }
 
 pub fn read_constant(constant: &Constant, data_type: &DataType) -> Result<ScalarValue> {
@@ -179,46 +181,52 @@ fn check_joinable(variable: &str, a: &BodyValue, b: &BodyValue) -> Result<()> {
     }
 }
 
+/// The scans, joined.
+struct Joined<'a> {
+    plan: LogicalPlan,
+    /// The same as SQL, from `FROM` on.
+    sql: String,
+    /// The column that holds each variable.
+    columns: HashMap<&'a str, &'a BodyValue>,
+}
+
 /// Joins the scans, taking next one that shares a variable with those before, if there is one.
-fn join(scans: &[Scan], atoms: &[Atom]) -> Result<(LogicalPlan, String)> {
+fn join<'a>(scans: &'a [Scan], atoms: &[Atom]) -> Result<Joined<'a>> {
     let mut waiting: Vec<_> = scans.iter().zip(atoms).collect();
-    let mut bound: HashMap<&str, &BodyValue> = HashMap::new();
-    let mut joined = None;
-    let mut from = String::new();
-    while !waiting.is_empty() {
+    let mut columns: HashMap<&str, &BodyValue> = HashMap::new();
+    let mut kept = Vec::new();
+    let mut plan = LogicalPlanBuilder::empty(true).build()?;
+    let mut sql = String::new();
+    for step in 0..scans.len() {
         let connected = |(scan, _): &(&Scan, _)| {
             scan.variables
                 .iter()
-                .any(|(name, _)| bound.contains_key(name))
+                .any(|(name, _)| columns.contains_key(name))
         };
         let (scan, atom) = waiting.remove(waiting.iter().position(connected).unwrap_or(0));
         let (mut on, mut conditions) = (Vec::new(), Vec::new());
         for (name, column) in &scan.variables {
-            let Some(earlier) = bound.insert(name, column) else {
+            let Some(earlier) = columns.get(name) else {
+                columns.insert(name, column);
+                kept.push(column.expr.clone());
                 continue;
             };
             check_joinable(name, earlier, column).map_err(|error| error.at(atom.span.clone()))?;
             on.push((earlier.expr.clone(), column.expr.clone()));
             conditions.push(format!("{} = {}", earlier.value.sql, column.value.sql));
         }
-        from += &match (&joined, conditions.is_empty()) {
-            (None, _) => format!(" FROM {}", scan.sql),
-            (Some(_), true) => format!(" CROSS JOIN {}", scan.sql),
-            (Some(_), false) => format!(" JOIN {} ON {}", scan.sql, conditions.join(" AND ")),
+        sql += &match (step, conditions.is_empty()) {
+            (0, _) => format!(" FROM {}", scan.sql),
+            (_, true) => format!(" CROSS JOIN {}", scan.sql),
+            (_, false) => format!(" JOIN {} ON {}", scan.sql, conditions.join(" AND ")),
         };
-        joined = Some(match joined {
-            None => scan.plan.clone(),
-            Some(left) => LogicalPlan::Join(Join::try_new(
-                Arc::new(left),
-                Arc::new(scan.plan.clone()),
-                on,
-                None,
-                JoinType::Inner,
-                JoinConstraint::On,
-                NullEquality::NullEqualsNothing,
-                false,
-            )?),
-        });
+        plan = match step {
+            0 => scan.plan.clone(),
+            _ => inner_join(plan, scan.plan.clone(), on)?,
+        };
+        if (step + 1) % JOIN_RUN == 0 && !kept.is_empty() {
+            plan = LogicalPlan::Projection(Projection::try_new(kept.clone(), Arc::new(plan))?);
+        }
     }
     let conditions: Vec<_> = scans
         .iter()
@@ -226,21 +234,32 @@ fn join(scans: &[Scan], atoms: &[Atom]) -> Result<(LogicalPlan, String)> {
         .map(String::as_str)
         .collect();
     if !conditions.is_empty() {
-        from += &format!(" WHERE {}", conditions.join(" AND "));
+        sql += &format!(" WHERE {}", conditions.join(" AND "));
     }
-    let plan = joined.map_or_else(|| LogicalPlanBuilder::empty(true).build(), Ok)?;
-    Ok((plan, from))
+    Ok(Joined { plan, sql, columns })
+}
+
+fn inner_join(left: LogicalPlan, right: LogicalPlan, on: Vec<(Expr, Expr)>) -> Result<LogicalPlan> {
+    Ok(LogicalPlan::Join(Join::try_new(
+        Arc::new(left),
+        Arc::new(right),
+        on,
+        None,
+        JoinType::Inner,
+        JoinConstraint::On,
+        NullEquality::NullEqualsNothing,
+        false,
+    )?))
 }
 
 /// Keeps one column for each variable, under the source's name for it if that is still free.
-fn project(scans: &[Scan], joined: LogicalPlan, from: &str) -> Result<RuleBody> {
-    let (mut seen, mut names) = (DistinctNames::default(), DistinctNames::default());
+fn project(scans: &[Scan], mut joined: Joined) -> Result<RuleBody> {
+    let mut names = DistinctNames::default();
     let (mut exprs, mut select, mut variables) = (Vec::new(), Vec::new(), Vec::new());
-    for (variable, column) in scans.iter().flat_map(|scan| &scan.variables) {
-        if seen.contains(variable) {
+    for (variable, _) in scans.iter().flat_map(|scan| &scan.variables) {
+        let Some(column) = joined.columns.remove(variable) else {
             continue;
-        }
-        seen.unique(variable);
+        };
         let own = column
             .expr
             .try_as_col()
@@ -265,8 +284,8 @@ fn project(scans: &[Scan], joined: LogicalPlan, from: &str) -> Result<RuleBody> 
         select.push("true AS holds".to_owned());
     }
     Ok(RuleBody {
-        plan: LogicalPlan::Projection(Projection::try_new(exprs, Arc::new(joined))?),
-        sql: format!("(SELECT {}{from})", select.join(", ")),
+        plan: LogicalPlan::Projection(Projection::try_new(exprs, Arc::new(joined.plan))?),
+        sql: format!("(SELECT {}{})", select.join(", "), joined.sql),
         variables,
     })
 }

@@ -10,6 +10,7 @@ mod s3_server;
 mod scripts;
 mod show_script;
 mod slt;
+mod source_queries;
 mod sources;
 mod support;
 mod verify;
