@@ -27,13 +27,7 @@ pub fn expression(
         .hint("compute it in the body's query, and use its column here")
         .at(written.text.span())
     };
-    let subquery = ast::visit_expressions(&written.ast, |expr| match expr {
-        ast::Expr::Subquery(_) | ast::Expr::InSubquery { .. } | ast::Expr::Exists { .. } => {
-            ControlFlow::Break(())
-        }
-        _ => ControlFlow::Continue(()),
-    });
-    if subquery.is_break() {
+    if has_subquery(&written.ast) {
         return Err(not_per_row("a subquery"));
     }
     let explain = |error| diagnose(error, &written.text, sources.state);
@@ -82,4 +76,14 @@ pub fn expression(
         expr,
         value: Value { sql, data_type },
     })
+}
+
+pub fn has_subquery(tree: &impl ast::Visit) -> bool {
+    let subquery = ast::visit_expressions(tree, |expr| match expr {
+        ast::Expr::Subquery(_) | ast::Expr::InSubquery { .. } | ast::Expr::Exists { .. } => {
+            ControlFlow::Break(())
+        }
+        _ => ControlFlow::Continue(()),
+    });
+    subquery.is_break()
 }

@@ -67,7 +67,13 @@ impl Row<'_> {
             }
             Inserted::Expression(written) => {
                 self.refuse_invented(written)?;
-                let value = expression(written, self.plan.schema(), self.sources)?;
+                let value = expression(written, self.plan.schema(), self.sources);
+                let value = match place.is_some_and(|place| place.scalar_type().is_none()) {
+                    true => value.map_err(|error| {
+                        error.hint("to invent a value, list its name after EXISTS")
+                    })?,
+                    false => value?,
+                };
                 let term = head.value(value, place);
                 term.map_err(|error| head.blame(error, written.text.span()))
             }

@@ -7,6 +7,7 @@ use datafusion::common::{Column, DFSchema};
 use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder};
 use datafusion::sql::sqlparser::ast::{self, Query, SelectItem, SetExpr};
 
+use super::expression::has_subquery;
 use super::head::{BodyValue, Filled, Head, check_literal};
 use super::table::Place;
 use super::{Sources, diagnose};
@@ -71,12 +72,13 @@ pub async fn bind(
     Ok((plan, sql))
 }
 
-/// The rows of a query that is `VALUES` and nothing else.
+/// The rows of a query that is `VALUES` and nothing else, and reads no table.
 fn listed_rows(query: &Query) -> Option<Vec<&[ast::Expr]>> {
     let is_bare = query.with.is_none()
         && query.limit_clause.is_none()
         && query.fetch.is_none()
-        && query.pipe_operators.is_empty();
+        && query.pipe_operators.is_empty()
+        && !has_subquery(query);
     match query.body.as_ref() {
         SetExpr::Values(values) if is_bare => Some(
             values

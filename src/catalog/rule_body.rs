@@ -171,13 +171,28 @@ async fn scan<'a>(
 
 fn check_joinable(variable: &str, a: &BodyValue, b: &BodyValue) -> Result<()> {
     let (a, b) = (&a.value, &b.value);
-    match comparison_coercion(&a.data_type, &b.data_type) {
+    // SQL would read the text as a number or date, and so join '007' with 7 or fail halfway.
+    let alike = is_text(&a.data_type) == is_text(&b.data_type)
+        || a.data_type.is_null()
+        || b.data_type.is_null();
+    match comparison_coercion(&a.data_type, &b.data_type).filter(|_| alike) {
         Some(_) => Ok(()),
         None => Err(Error::new(format!(
             "?{variable}: {} ({}) and {} ({}) have types that do not match",
             a.sql, a.data_type, b.sql, b.data_type
         ))
         .hint("cast one of them in a view, or write the body as a query")),
+    }
+}
+
+fn is_text(data_type: &DataType) -> bool {
+    use DataType::{Binary, BinaryView, Dictionary, LargeBinary, LargeUtf8, Utf8, Utf8View};
+    match data_type {
+        Dictionary(_, values) => is_text(values),
+        other => matches!(
+            other,
+            Utf8 | LargeUtf8 | Utf8View | Binary | LargeBinary | BinaryView
+        ),
     }
 }
 
@@ -257,7 +272,7 @@ fn project(scans: &[Scan], mut joined: Joined) -> Result<RuleBody> {
     let mut names = DistinctNames::default();
     let (mut exprs, mut select, mut variables) = (Vec::new(), Vec::new(), Vec::new());
     for (variable, _) in scans.iter().flat_map(|scan| &scan.variables) {
-        let Some(column) = joined.columns.remove(variable) else {
+        let Some(column) = joined.columns.remove(*variable) else {
             continue;
         };
         let own = column

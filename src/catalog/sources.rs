@@ -1,12 +1,15 @@
 //! The session's tables, as the bodies of mappings may read them.
 
+use std::any::Any;
 use std::sync::Arc;
 
 use datafusion::catalog::TableProvider;
 use datafusion::common::TableReference;
 use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::datasource::cte_worktable::CteWorkTable;
+use datafusion::datasource::source_as_provider;
 use datafusion::execution::SessionState;
-use datafusion::logical_expr::LogicalPlan;
+use datafusion::logical_expr::{LogicalPlan, TableScan};
 use datafusion::sql::parser::Statement;
 use datafusion::sql::sqlparser::ast::{self, Query};
 
@@ -82,9 +85,16 @@ impl Sources<'_> {
 
     /// Refuses a plan that is no query, or that reads a target through a view.
     pub(super) fn check_plan(&self, plan: &LogicalPlan, targets: &[Table]) -> Result<()> {
+        if let Some(parameter) = plan.get_parameter_names()?.iter().min() {
+            return Err(Error::new(format!(
+                "a mapping cannot have a parameter such as {parameter}"
+            )));
+        }
         plan.apply_with_subqueries(|node| {
             match node {
-                LogicalPlan::TableScan(scan) => self.refuse_target(&scan.table_name, targets)?,
+                LogicalPlan::TableScan(scan) if !is_recursion(scan) => {
+                    self.refuse_target(&scan.table_name, targets)?
+                }
                 LogicalPlan::Ddl(_) | LogicalPlan::Dml(_) => {
                     return Err(Error::new("the body of a mapping only reads").into());
                 }
@@ -144,4 +154,10 @@ impl Sources<'_> {
             .ok_or_else(|| Error::new(format!("there is no source table named {table}")))?;
         Ok((table, provider))
     }
+}
+
+/// Whether `scan` is where a recursive `WITH` query reads itself, under whatever name it has.
+fn is_recursion(scan: &TableScan) -> bool {
+    source_as_provider(&scan.source)
+        .is_ok_and(|provider| (provider.as_ref() as &dyn Any).is::<CteWorkTable>())
 }

@@ -42,7 +42,15 @@ async fn replaced_and_dropped_sources_stay_only_while_something_was_made_from_th
         CREATE TABLE s AS SELECT 3 AS a;
         CREATE OR REPLACE TABLE s AS SELECT a + 1 AS a FROM s;
         CREATE SCHEMA raw; CREATE TABLE raw.s AS SELECT 5 AS a;";
-    let script = replayed(history, &["FROM old", "FROM s", "FROM raw.s"]).await;
+    let script = replayed(
+        history,
+        &[
+            "SELECT * FROM old",
+            "SELECT * FROM s",
+            "SELECT * FROM raw.s",
+        ],
+    )
+    .await;
     for left_out in ["gone", "SELECT 0", "other"] {
         assert!(!script.contains(left_out), "{script}");
     }
@@ -58,7 +66,11 @@ async fn tables_that_refer_to_each_other_run_again() {
         CREATE OR REPLACE TARGET TABLE \"Dept\" (name VARCHAR PRIMARY KEY, boss SURROGATE REFERENCES employee);";
     replayed(
         history,
-        &["SHOW DEPENDENCIES", "SHOW MAPPINGS", "CHASE; FROM employee"],
+        &[
+            "SHOW DEPENDENCIES",
+            "SHOW MAPPINGS",
+            "CHASE; SELECT * FROM employee",
+        ],
     )
     .await;
 }
@@ -81,7 +93,11 @@ async fn columns_that_are_named_like_secrets_are_kept() {
     let history = "
         CREATE TABLE s AS SELECT 'a' AS token, 'https://example.org:80/@b' AS password;
         CREATE VIEW v AS SELECT token, password FROM s WHERE token = 'a' AND password NOT LIKE '%token=%'";
-    assert!(!replayed(history, &["FROM v"]).await.contains("***"));
+    assert!(
+        !replayed(history, &["SELECT * FROM v"])
+            .await
+            .contains("***")
+    );
 }
 
 #[test]
@@ -113,7 +129,10 @@ fn secret_options_are_left_out() {
         "{script}"
     );
     assert_eq!(
-        server.sandbox().sql(&format!("{script} FROM s")).success(),
+        server
+            .sandbox()
+            .sql(&format!("{script} SELECT * FROM s"))
+            .success(),
         "a\n1\n"
     );
 }

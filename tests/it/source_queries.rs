@@ -22,7 +22,7 @@ async fn a_suggested_query_runs_and_uses_the_names_of_the_source() {
             r#"upper("From")"#,
         ),
         (
-            r#"FOR EACH (FROM s x JOIN s y USING (day)) INSERT INTO t VALUES (x.id, y."From")"#,
+            r#"FOR EACH (SELECT * FROM s x JOIN s y USING (day)) INSERT INTO t VALUES (x.id, y."From")"#,
             "x.id = 1",
         ),
         (
