@@ -174,6 +174,13 @@ fn find_in_string(string: &Lexeme, found: &mut Vec<Span>) {
             found.push(string.start + start..string.start + start + end);
         }
     }
+    // With no space between them, a quoted key and its value read as one string.
+    if let Some((key, _)) = text
+        .split_once("''")
+        .filter(|(key, _)| is_sensitive(last_key(key)))
+    {
+        found.push(string.start + key.len() + 2..string.end());
+    }
     let mut start = string.start;
     for parameter in text.split(['?', '&', ';', ' ', '\n', '\'', '"']) {
         if let Some((key, value)) = parameter.split_once('=')
