@@ -9,9 +9,9 @@
 //! ```
 //! use std::sync::Arc;
 //!
-//! use datafusion::arrow::array::{AsArray, StringArray};
+//! use datafusion::arrow::array::{ArrayRef, AsArray, RecordBatch, StringArray};
 //! use datafusion::arrow::datatypes::DataType::Utf8;
-//! use datafusion::common::{assert_batches_eq, record_batch};
+//! use datafusion::common::assert_batches_eq;
 //! use datafusion::logical_expr::{ColumnarValue, Volatility};
 //! use datafusion::prelude::{SessionContext, create_udf};
 //! use datafusion_chase::ChaseSession;
@@ -19,11 +19,12 @@
 //! # #[tokio::main]
 //! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
 //! let context = SessionContext::new();
-//! let contacts = record_batch!(
-//!     ("phone", Utf8, ["555-0100", "(555) 0100", "555 0199"]),
-//!     ("name", Utf8, [Some("Ada"), None, Some("Bo")]),
-//!     ("city", Utf8, [None, Some("Oslo"), Some("Lima")])
-//! )?;
+//! let text = |values: [Option<&str>; 3]| Arc::new(StringArray::from_iter(values)) as ArrayRef;
+//! let contacts = RecordBatch::try_from_iter([
+//!     ("phone", text([Some("555-0100"), Some("(555) 0100"), Some("555 0199")])),
+//!     ("name", text([Some("Ada"), None, Some("Bo")])),
+//!     ("city", text([None, Some("Oslo"), Some("Lima")])),
+//! ])?;
 //! context.register_batch("contacts", contacts)?;
 //!
 //! let digits = Arc::new(|arguments: &[ColumnarValue]| {
