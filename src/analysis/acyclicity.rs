@@ -4,6 +4,7 @@ use petgraph::algo::{astar, kosaraju_scc};
 use petgraph::graph::{DiGraph, NodeIndex};
 use petgraph::visit::EdgeRef;
 
+use super::classes::Classes;
 use super::positions::{self, PerPosition, Position, occurrences};
 use crate::error::{Error, Result};
 use crate::model::{ColumnType, Scenario, Term};
@@ -91,8 +92,10 @@ fn dependency_graph(scenario: &Scenario) -> DiGraph<Position, Step<'_>> {
         }
     }
     // An egd can fill a plain NULL with an invented value from another column.
+    let classes = Classes::new(scenario);
     for egd in &scenario.egds {
-        for cell in positions::equalities(egd).flat_map(|(cells, _)| cells) {
+        let cells = positions::equalities(egd).flat_map(|(cells, _)| cells);
+        for cell in cells.filter(|&cell| classes.at(cell).has_invented) {
             let step = Step {
                 rule: &egd.name,
                 invents: false,

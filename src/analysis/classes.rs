@@ -13,6 +13,8 @@ pub struct Class {
     pub equated: bool,
     /// Some mapping puts constants in it.
     pub has_constants: bool,
+    /// It has an existential or a `SURROGATE` column, so not all its unknowns are plain NULLs.
+    pub has_invented: bool,
     /// A target rule joins, copies or tests its values.
     pub in_rules: bool,
     /// Its values are looked up, so equal ones must get one number.
@@ -58,6 +60,16 @@ impl Classes {
         }
         for (cell, term) in scenario.mappings.iter().flat_map(|m| occurrences(&m.head)) {
             all[of[cell]].has_constants |= matches!(term, HeadTerm::Value(_));
+        }
+        for cell in positions::existentials(scenario).flat_map(|(_, cells)| cells) {
+            all[of[cell]].has_invented = true;
+        }
+        for (&class, column) in of
+            .values
+            .iter()
+            .zip(scenario.tables.iter().flat_map(|table| &table.columns))
+        {
+            all[class].has_invented |= column.ty == ColumnType::Surrogate;
         }
         for &cell in ruled.iter().flatten() {
             let class = &mut all[of[cell]];

@@ -177,11 +177,11 @@ fn append<'a>(out: &mut Column, parts: impl Iterator<Item = (&'a [Slice<'a>], us
 /// An existential can be in columns of different types, whose constants then share a pool.
 fn empty_pools(component: &Component) -> Vec<Column> {
     let mut widths = vec![None; component.classes.len()];
-    for column in component
+    let columns = component
         .relations
         .iter()
-        .flat_map(|relation| &relation.columns)
-    {
+        .flat_map(|relation| &relation.columns);
+    for column in columns.filter(|column| !column.surrogate && !column.storage.is_null()) {
         let (own, shared) = (width_of(&column.storage), &mut widths[column.class]);
         *shared = Some(if shared.is_none_or(|width| width == own) {
             own

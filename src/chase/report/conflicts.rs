@@ -134,15 +134,10 @@ fn add_entries(
     text: &mut String,
     entries: &mut Vec<Entry>,
 ) -> Result<()> {
-    let ((class, _), first) = steps[0];
-    let own = instance.classes[class].origin(node).map(|(segment, _)| {
-        let block = &instance.component.blocks[segment.block];
-        let (atom, column) = block.slots[segment.slot].cell;
-        (block.atoms[atom].table, column)
-    });
+    let first = steps[0].1;
+    let own = instance.given_in(first.relation, first.column, node);
     let start = text.len();
-    let (relation, column) = own.unwrap_or((first.relation, first.column));
-    instance.write_constant(text, relation, column, node)?;
+    instance.write_constant(text, first.relation, first.column, node)?;
     let (value, before) = (start..text.len(), entries.len());
     let mut add = |dependency, (relation, column), fact| -> Result<bool> {
         let Some(key_columns) = instance.key_columns(dependency, relation, column) else {

@@ -77,7 +77,34 @@ impl<'a> Instance<'a> {
         }
     }
 
-    /// Writes the constant that `node` was given as, in the type of the column.
+    /// The relation and column in which an assignment gave `node`, which is now in this column.
+    pub fn given_in(&self, relation: usize, column: usize, node: u32) -> Option<(usize, usize)> {
+        let (segment, _) = self.classes[self.component.class_at(relation, column)].origin(node)?;
+        let block = &self.component.blocks[segment.block];
+        let (atom, column) = block.slots[segment.slot].cell;
+        Some((block.atoms[atom].table, column))
+    }
+
+    /// The column whose type a constant has. That of a Skolem function has none of its own.
+    fn typed_column(&self, relation: usize, column: usize, node: u32) -> (usize, usize) {
+        let class = self.component.class_at(relation, column);
+        let typed = |&(relation, column): &(usize, usize)| {
+            let plan = &self.component.relations[relation].columns[column];
+            plan.class == class && !plan.surrogate && !plan.storage.is_null()
+        };
+        let relations = self.component.relations.iter().enumerate();
+        let all = relations.flat_map(|(index, relation)| {
+            (0..relation.columns.len()).map(move |column| (index, column))
+        });
+        let mut candidates = self
+            .given_in(relation, column, node)
+            .into_iter()
+            .chain([(relation, column)])
+            .chain(all);
+        candidates.find(typed).unwrap_or((relation, column))
+    }
+
+    /// Writes the constant that `node` was given as.
     pub fn write_constant(
         &self,
         out: &mut String,
@@ -85,6 +112,7 @@ impl<'a> Instance<'a> {
         column: usize,
         node: u32,
     ) -> Result<()> {
+        let (relation, column) = self.typed_column(relation, column, node);
         let plan = &self.component.relations[relation].columns[column];
         let pool = &self.classes[plan.class].pool;
         let bytes = pool.value(node as usize);
@@ -130,7 +158,11 @@ impl<'a> Instance<'a> {
             (Some(node), _) if literal => {
                 let mut text = String::new();
                 self.write_constant(&mut text, relation, column, node)?;
-                out.push_str(&sql_literal(&text, &plan.storage));
+                let (relation, column) = self.typed_column(relation, column, node);
+                out.push_str(&sql_literal(
+                    &text,
+                    &self.component.relations[relation].columns[column].storage,
+                ));
             }
             (Some(node), _) => self.write_constant(out, relation, column, node)?,
             (None, Some(label)) => _ = write!(out, "{label:032x}"),
