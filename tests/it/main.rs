@@ -1,9 +1,14 @@
 //! Every integration test, in one binary so that DataFusion is linked once.
 
 mod certain;
+#[cfg(feature = "cluster")]
+mod cluster;
 mod crashes;
 mod csv_files;
+mod dirty_data;
+mod engine;
 mod import;
+mod paper;
 mod publishing;
 mod s3;
 mod s3_server;

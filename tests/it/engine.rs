@@ -1,0 +1,225 @@
+//! What the engine promises at sizes and in plans that the SQL files do not reach.
+
+use datafusion_chase::ErrorKind;
+
+use crate::support::{Sandbox, Setup, error, rows, session};
+
+const STITCH: &str = "
+    CREATE TARGET TABLE identity (identifier VARCHAR PRIMARY KEY, person SURROGATE);
+    CREATE MAPPING m AS FOR EACH login EXISTS p
+      INSERT INTO identity VALUES (device, p) INSERT INTO identity VALUES (email, p);";
+
+fn logins(query: &str) -> String {
+    format!("CREATE VIEW login AS {query}; {STITCH}")
+}
+
+fn chain(links: usize) -> String {
+    let shuffled = format!("SELECT value * 7919 % {links} AS n FROM range({links})");
+    logins(&format!(
+        "SELECT 'n' || n AS device, 'n' || (n + 1) AS email FROM ({shuffled})"
+    ))
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_shuffled_chain_gets_one_id_and_no_warning() {
+    let session = session();
+    let script =
+        chain(200_000) + "CHASE; SELECT count(*) * 10 + count(DISTINCT person) FROM identity";
+    assert_eq!(rows(&session, &script).await, ["2000011"]);
+    assert_eq!(session.take_warnings(), Vec::<String>::new());
+}
+
+#[tokio::test]
+async fn merges_that_each_enable_the_next_are_followed_to_the_end() {
+    let script = "
+        CREATE VIEW n AS SELECT value AS i FROM range(20000);
+        CREATE TARGET TABLE next (this SURROGATE PRIMARY KEY, that SURROGATE);
+        CREATE TARGET TABLE head (k INT PRIMARY KEY, this SURROGATE);
+        CREATE MAPPING lists AS FOR EACH n EXISTS f, g
+          INSERT INTO next VALUES (f(i), f(i + 1)) INSERT INTO next VALUES (g(i), g(i + 1));
+        CREATE MAPPING heads AS FOR EACH (SELECT 0 AS i) EXISTS f, g
+          INSERT INTO head VALUES (1, f(i)) INSERT INTO head VALUES (1, g(i));
+        CHASE; SELECT count(*) FROM next";
+    assert_eq!(rows(&session(), script).await, ["20000"]);
+}
+
+#[tokio::test]
+async fn a_placeholder_is_named_with_the_clause_that_leaves_it_out() {
+    let session = session();
+    let query = "SELECT CASE WHEN value % 2 = 0 THEN 'unknown' WHEN value % 50 = 1 THEN 'n/a' ELSE 'd' || value END AS device,
+                        'e' || value AS email FROM range(20000)";
+    rows(&session, &(logins(query) + "CHASE")).await;
+    let warnings = session.take_warnings();
+    assert_eq!(warnings.len(), 2, "{warnings:?}");
+    assert!(
+        warnings[0].contains("identifier = 'unknown' links 10000 rows"),
+        "{warnings:?}"
+    );
+    assert!(
+        warnings[0].contains("mapping m: WHERE device <> 'unknown'"),
+        "{warnings:?}"
+    );
+    assert!(
+        warnings[1].contains("identifier = 'n/a' links 400 rows"),
+        "{warnings:?}"
+    );
+}
+
+#[tokio::test]
+async fn a_placeholder_that_takes_every_row_is_named_too() {
+    let session = session();
+    rows(
+        &session,
+        &(logins("SELECT 'unknown' AS device, 'e' || value AS email FROM range(500)") + "CHASE"),
+    )
+    .await;
+    assert!(session.take_warnings()[0].contains("'unknown' links 500 rows"));
+}
+
+#[tokio::test]
+async fn skewed_but_ordinary_data_gets_no_warning() {
+    let session = session();
+    let zipf = "SELECT 'd' || CAST(exp(value / 2500.0) AS INT) AS device, 'e' || value AS email FROM range(20000)";
+    rows(&session, &(logins(zipf) + "CHASE")).await;
+    assert_eq!(session.take_warnings(), Vec::<String>::new());
+}
+
+#[tokio::test]
+async fn a_set_that_cannot_fit_says_how_large_it_is() {
+    let session = Setup {
+        memory_limit: Some(2 << 20),
+        ..Setup::default()
+    }
+    .session();
+    let error = error(&session, &(chain(50_000) + "CHASE")).await;
+    assert_eq!(error.kind(), ErrorKind::OutOfMemory);
+    let message = error.to_string();
+    assert!(
+        message.contains("50000 assignments") && message.contains("--memory-limit"),
+        "{message}"
+    );
+    assert_eq!(session.context().runtime_env().memory_pool.reserved(), 0);
+}
+
+#[test]
+fn spill_files_are_removed_after_success_and_failure() {
+    let sandbox = Sandbox::new();
+    for (value, status) in [("value % 30000", 0), ("value", 3)] {
+        let script = format!(
+            "CREATE TARGET TABLE t (k BIGINT PRIMARY KEY, v VARCHAR);
+             CREATE MAPPING m AS INSERT INTO t SELECT value % 30000, repeat('x', 40) || ({value}) FROM range(60000);
+             EXPLAIN ANALYZE CHASE INTO 'out{status}'"
+        );
+        let run = sandbox.run(&["-m", "2m", "-c", &script]);
+        assert_eq!(run.status, Some(status), "{}", run.stderr);
+        assert!(!run.stdout.contains("spill_count=0"), "{}", run.stdout);
+        assert_eq!(std::fs::read_dir(sandbox.tmp()).unwrap().count(), 0);
+    }
+}
+
+#[test]
+fn a_disk_that_cannot_take_a_spill_is_a_clear_error() {
+    let script = "SET datafusion.runtime.max_temp_directory_size = '100K';
+        CREATE TARGET TABLE t (k BIGINT PRIMARY KEY, v VARCHAR);
+        CREATE MAPPING m AS INSERT INTO t SELECT value, repeat('x', 40) FROM range(60000);
+        CHASE INTO 'out'";
+    let sandbox = Sandbox::new();
+    let message = sandbox.run(&["-m", "2m", "-c", script]).failure(1);
+    assert!(
+        message.contains("cannot spill") && message.contains("TMPDIR"),
+        "{message}"
+    );
+    assert!(!sandbox.path("out/_manifest.json").exists());
+}
+
+#[test]
+fn a_join_that_outgrows_the_pool_is_tried_again_with_one_that_spills() {
+    let script = "SET datafusion.optimizer.prefer_hash_join = true;
+        SET datafusion.execution.sort_spill_reservation_bytes = 500000;
+        CREATE VIEW s AS SELECT value AS k, repeat('x', 100) || value AS v FROM range(150000);
+        CREATE TARGET TABLE t (k BIGINT PRIMARY KEY, same BOOLEAN);
+        CREATE MAPPING m AS INSERT INTO t SELECT a.k, a.v = b.v FROM s a JOIN s b USING (k);
+        EXPLAIN ANALYZE CHASE; SELECT count(*) FROM t WHERE same";
+    let output = Sandbox::new()
+        .run(&["-m", "20m", "--threads", "2", "-c", script])
+        .success();
+    assert!(
+        output.contains("SortMergeJoin") && output.contains("| 150000 "),
+        "{output}"
+    );
+}
+
+#[test]
+fn columns_and_filters_reach_the_scan() {
+    let sandbox = Sandbox::new().with_examples();
+    let scan = |mapping: &str| {
+        let output = sandbox.sql(&format!(
+            "CREATE EXTERNAL TABLE crm STORED AS PARQUET LOCATION 'data/crm.parquet';
+             CREATE TARGET TABLE t (k VARCHAR PRIMARY KEY, v VARCHAR);
+             CREATE MAPPING m AS {mapping}; EXPLAIN CHASE"
+        ));
+        output
+            .success()
+            .lines()
+            .find(|line| line.contains("DataSourceExec"))
+            .unwrap()
+            .to_owned()
+    };
+    let filtered = scan("INSERT INTO t SELECT email, city FROM crm WHERE city > 'H'");
+    assert!(
+        filtered.contains("predicate=city") && !filtered.contains("sector"),
+        "{filtered}"
+    );
+    // Unused columns only tell firings apart, which matters where the key can be NULL.
+    assert!(!scan("FOR EACH crm INSERT INTO t VALUES (lower(email), name)").contains("sector"));
+    assert!(scan("FOR EACH crm INSERT INTO t VALUES (city, name)").contains("sector"));
+}
+
+#[tokio::test]
+async fn a_foreign_key_that_the_mappings_satisfy_is_not_chased() {
+    let session = session();
+    let script = "
+        CREATE TABLE s (o INT, c INT) AS VALUES (1, 7), (2, NULL);
+        CREATE TARGET TABLE customer (id INT PRIMARY KEY);
+        CREATE TARGET TABLE orders (id INT PRIMARY KEY, customer INT REFERENCES customer (id));
+        CREATE MAPPING m AS s(?o, ?c) -> orders(?o, ?c), customer(?c);
+        EXPLAIN CHASE";
+    let implied = "already satisfied by the mappings: orders_customer_fkey";
+    assert!(rows(&session, script).await.join("").contains(implied));
+    let script = "CREATE MAPPING orphan AS INSERT INTO orders VALUES (2, 9); EXPLAIN CHASE";
+    assert!(!rows(&session, script).await.join("").contains(implied));
+    assert_eq!(
+        rows(&session, "CHASE; SELECT id FROM customer WHERE id > 0").await,
+        ["7", "9"]
+    );
+}
+
+#[test]
+fn the_customer_example_fuses_splits_and_stitches() {
+    let sandbox = Sandbox::new().with_examples();
+    let output = sandbox
+        .run(&["--format", "csv", "-f", "sql/customers.sql", "-c", "VERIFY"])
+        .success();
+    let stitched = r#"Canal Cycles,Ghent,Retail,yearly,"invoices@cycles.example, laptop-7, office@cycles.example""#;
+    assert!(
+        output.contains(stitched) && output.contains("Harbour Books,Bergen,"),
+        "{output}"
+    );
+}
+
+#[test]
+fn the_sample_files_are_what_their_script_makes() {
+    let (shipped, fresh) = (Sandbox::new().with_examples(), Sandbox::new());
+    std::fs::create_dir(fresh.path("data")).unwrap();
+    fresh
+        .run(&["-f", shipped.path("data/generate.sql").to_str().unwrap()])
+        .success();
+    let files = std::fs::read_dir(fresh.path("data"))
+        .unwrap()
+        .map(|file| file.unwrap().file_name());
+    let script: String = files
+        .map(|file| format!("SELECT * FROM 'data/{}' ORDER BY ALL;", file.display()))
+        .collect();
+    assert_eq!(script.matches(';').count(), 9);
+    assert_eq!(shipped.sql(&script).success(), fresh.sql(&script).success());
+}
