@@ -22,10 +22,10 @@ pub enum ErrorKind {
 }
 
 /// A failed statement. Its `Display` form is meant for the person who wrote the statement.
-#[derive(Debug, Clone)]
+#[derive(Clone)]
 pub struct Error(Box<Inner>);
 
-#[derive(Debug, Clone)]
+#[derive(Clone)]
 struct Inner {
     kind: ErrorKind,
     message: String,
@@ -98,6 +98,17 @@ impl fmt::Display for Error {
             write!(f, "\nhint: {hint}")?;
         }
         Ok(())
+    }
+}
+
+/// The message as a JSON string, so that it can be recovered from another process's report.
+impl fmt::Debug for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(
+            f,
+            "ChaseError({})",
+            serde_json::Value::from(self.to_string())
+        )
     }
 }
 

@@ -65,6 +65,8 @@ mod analysis;
 mod catalog;
 mod chase;
 mod cli;
+#[cfg(feature = "cluster")]
+mod cluster;
 mod engine;
 mod error;
 mod exec;
@@ -85,5 +87,7 @@ mod sql;
 /// The entry point of the `dfchase` binary; not part of the library's interface.
 #[doc(hidden)]
 pub use cli::main as run_command_line;
+#[cfg(feature = "cluster")]
+pub use cluster::{ChaseCodec, on_cluster};
 pub use error::{Error, ErrorKind, Result};
 pub use session::ChaseSession;

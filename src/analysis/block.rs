@@ -1,6 +1,7 @@
 //! Blocks: the parts of a head that share no existential, and so can go separate ways.
 
 use hashbrown::HashMap;
+use serde::{Deserialize, Serialize};
 
 use super::Description;
 use super::component::Component;
@@ -83,7 +84,7 @@ pub enum Source {
 }
 
 /// Assignments that agree on these columns, with no NULL among them, may collide.
-#[derive(Debug, PartialEq)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct LinkKey {
     /// Keeps apart the equal values of unrelated keys.
     pub space: u64,
@@ -91,7 +92,7 @@ pub struct LinkKey {
 }
 
 /// A choice of assignments.
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub enum Firing {
     Always,
     /// Those with a NULL in one of these columns.

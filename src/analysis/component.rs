@@ -1,13 +1,14 @@
 //! Components: groups of tables that nothing connects to the others, each chased on its own.
 
 use arrow::datatypes::DataType;
+use serde::{Deserialize, Serialize};
 
 use super::Description;
 use super::block::{Block, Head};
 use super::classes::{Class, Classes};
 use super::conflict_graph::connected;
 use super::determinant::{self, Determinant};
-use super::layout::Layout;
+use super::layout::{Layout, Route};
 use super::positions::PerPosition;
 use crate::model::{Atom, ColumnType, Egd, Fd, HeadTerm, Mapping, Scenario, Strategy, Tgd};
 
@@ -26,7 +27,7 @@ pub struct Component {
 }
 
 /// How assignments that may collide are brought together.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Routing {
     /// Each has at most one link key, whose hash is its partition.
     ByKey,
@@ -81,12 +82,12 @@ pub fn split(
 ) -> Vec<Component> {
     let parts = parts(scenario)
         .into_iter()
-        .filter(|part| !part.heads.is_empty() || !part.scenario.tgds.is_empty());
+        .filter(|part| !part.heads.is_empty());
     let analyse = |(number, part): (usize, Part)| {
         let mut component = without_blocks(&part, description, companions);
         for (head, mapping) in part.heads.iter().zip(&part.scenario.mappings) {
             let layout = &mut layouts[head.mapping];
-            layout.blocks.push((number, component.blocks.len()));
+
             let block = Block::new(
                 &component,
                 &part.scenario,
@@ -98,6 +99,16 @@ pub fn split(
             component.blocks.push(block);
         }
         choose_routing(&mut component, description);
+        for (index, block) in component.blocks.iter().enumerate() {
+            layouts[block.mapping].routes.push(Route {
+                id: (number, index),
+                routing: component.routing,
+                columns: block.columns.clone(),
+                link_keys: block.link_keys.clone(),
+                firing: block.firing.clone(),
+                firing_column: block.firing_column,
+            });
+        }
         component
     };
     parts.enumerate().map(analyse).collect()

@@ -2,18 +2,32 @@
 
 use arrow::datatypes::DataType;
 
-use super::block::Firing;
+use serde::{Deserialize, Serialize};
 
-#[derive(Debug, Clone, Default)]
+use super::block::{Firing, LinkKey};
+use super::component::Routing;
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct Layout {
     pub columns: Vec<AssignmentColumn>,
-    /// The component and the number of each of the mapping's blocks.
-    pub blocks: Vec<(usize, usize)>,
+    pub routes: Vec<Route>,
     /// The assignments for which some block needs the firing's hash.
     pub firing: Firing,
 }
 
-#[derive(Debug, Clone, PartialEq)]
+/// How one of the mapping's blocks finds its bucket. The fields are those of its [`super::Block`].
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Route {
+    /// The component, and the block's number in it.
+    pub id: (usize, usize),
+    pub routing: Routing,
+    pub columns: Vec<usize>,
+    pub link_keys: Vec<LinkKey>,
+    pub firing: Firing,
+    pub firing_column: usize,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub enum AssignmentColumn {
     /// One of the mapping's values, cast to a column's type and then to its storage type.
     Value {

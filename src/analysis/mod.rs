@@ -19,13 +19,13 @@ use std::sync::Arc;
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use serde::{Deserialize, Serialize};
 
-pub use block::{Block, Firing, Slot, Source};
+pub use block::{Block, Firing, Source};
 pub use classes::Class;
 pub use component::{Component, Relation, Routing};
 pub use conflict_graph::{ConflictGraph, connected};
 pub use determinant::Determinant;
 pub use flow::check_constant_flow;
-pub use layout::{AssignmentColumn, Layout};
+pub use layout::{AssignmentColumn, Layout, Route};
 pub use positions::{occurrences, plain_type};
 pub use skolem::with_hidden_tables;
 
@@ -94,6 +94,11 @@ impl Analysis {
 
     pub fn resolves(&self) -> bool {
         self.options().on_conflict == OnConflict::Resolve
+    }
+
+    pub fn route(&self, id: (usize, usize)) -> &Route {
+        let routes = &self.layouts[self.components[id.0].blocks[id.1].mapping].routes;
+        &routes[routes.partition_point(|route| route.id < id)]
     }
 
     /// Whether `table` was declared, rather than made for a Skolem function.

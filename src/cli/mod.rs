@@ -53,14 +53,15 @@ fn run_statements(mut arguments: Arguments) -> Result<(), Stop> {
         arguments.inputs.push(Input::Piped);
     }
     supervised(arguments.resources, mode, |supervisor| {
-        let state = arguments.resources.session_state()?;
-        let session = match arguments.cluster {
-            None => ChaseSession::new(lake::context(state)),
-            Some(address) => {
-                let connect = async move || Ok(cluster::connect(&address, state).await?);
-                supervisor.run(connect, || ())?
-            }
-        };
+        let context = lake::context(arguments.resources.session_state()?);
+        if let Some(address) = arguments.cluster {
+            let context = context.clone();
+            supervisor.run(
+                async move || Ok(cluster::connect(&context, &address).await?),
+                || (),
+            )?;
+        }
+        let session = ChaseSession::new(context);
         let printer = Printer::new(arguments.format);
         let shell = Shell::new(supervisor, session, printer, arguments.quiet);
         match mode {

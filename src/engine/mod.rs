@@ -10,6 +10,7 @@ use arrow::util::display::{ArrayFormatter, FormatOptions};
 use datafusion::execution::SessionState;
 use datafusion::physical_plan::display::DisplayableExecutionPlan;
 
+#[cfg(feature = "cluster")]
 pub use run::Cluster;
 
 use crate::analysis::{Analysis, Description, Trace};
@@ -54,11 +55,7 @@ impl Job {
         let mut run = self.prepare(None)?;
         let (result, report, plan) = run.chase().await?;
         let analysis = explain::analysis(&run.analysis, run.cluster().is_some());
-        let plan = match run.cluster() {
-            Some(_) => DisplayableExecutionPlan::new(plan.as_ref()),
-            None => DisplayableExecutionPlan::with_metrics(plan.as_ref()),
-        };
-        let plan = plan.indent(true).to_string();
+        let plan = plan.with_metrics();
         let rows = plan_rows(vec![("analysis", analysis), ("Plan with Metrics", plan)])?;
         Ok(Outcome {
             result,

@@ -5,11 +5,12 @@ use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 use async_trait::async_trait;
+use datafusion::config::ConfigOptions;
 use datafusion::datasource::MemTable;
-use datafusion::execution::{SendableRecordBatchStream, SessionState};
+use datafusion::execution::SessionState;
 use datafusion::logical_expr::LogicalPlan;
-use datafusion::physical_plan::{ExecutionPlan, execute_stream};
-use futures::TryStreamExt;
+use datafusion::physical_plan::display::DisplayableExecutionPlan;
+use datafusion::physical_plan::{ExecutionPlan, collect};
 
 use crate::analysis::Analysis;
 use crate::chase::{Report, conflict_columns};
@@ -26,16 +27,17 @@ use crate::program::Body;
 #[async_trait]
 pub trait Cluster: Debug + Send + Sync {
     /// Adjusts the settings that the plan depends on.
-    async fn configure(&self, state: &mut SessionState) -> Result<()>;
+    fn configure(&self, config: &mut ConfigOptions);
 
     /// Rewrites a plan for one machine into one for the cluster.
     fn distribute(&self, plan: Arc<dyn ExecutionPlan>) -> Result<Arc<dyn ExecutionPlan>>;
 
+    /// Returns the plan's rows, and its stages with their metrics as text.
     async fn execute(
         &self,
         state: &SessionState,
         plan: Arc<dyn ExecutionPlan>,
-    ) -> Result<SendableRecordBatchStream>;
+    ) -> Result<(Vec<RecordBatch>, String)>;
 }
 
 pub fn cluster(state: &SessionState) -> Option<Arc<Arc<dyn Cluster>>> {
@@ -54,7 +56,23 @@ pub struct Run {
 struct Output {
     written: Written,
     facts: Vec<Vec<RecordBatch>>,
-    plan: Arc<dyn ExecutionPlan>,
+    plan: Executed,
+}
+
+pub enum Executed {
+    Here(Arc<dyn ExecutionPlan>),
+    OnCluster(String),
+}
+
+impl Executed {
+    pub fn with_metrics(self) -> String {
+        match self {
+            Self::Here(plan) => DisplayableExecutionPlan::with_metrics(plan.as_ref())
+                .indent(true)
+                .to_string(),
+            Self::OnCluster(stages) => stages,
+        }
+    }
 }
 
 impl Run {
@@ -91,7 +109,7 @@ impl Run {
     ) -> Result<(LogicalPlan, Arc<dyn ExecutionPlan>)> {
         let mut state = self.state.clone();
         if let Some(cluster) = self.cluster() {
-            cluster.configure(&mut state).await?;
+            cluster.configure(state.config_mut().options_mut());
         }
         let logical = plan::logical_plan(
             &state,
@@ -111,7 +129,7 @@ impl Run {
         ))
     }
 
-    pub async fn chase(&mut self) -> Result<(ChaseResult, Report, Arc<dyn ExecutionPlan>)> {
+    pub async fn chase(&mut self) -> Result<(ChaseResult, Report, Executed)> {
         let Some(location) = &self.into else {
             let Output {
                 written,
@@ -197,20 +215,25 @@ impl Run {
     async fn attempt(&self, staging: Option<Staging>) -> Result<Output> {
         let staged = staging.is_some();
         let (_, plan) = self.plan(staging).await?;
-        let mut batches = match self.cluster() {
-            Some(cluster) => cluster.execute(&self.state, Arc::clone(&plan)).await?,
-            None => execute_stream(Arc::clone(&plan), self.state.task_ctx())?,
+        let (batches, plan) = match self.cluster() {
+            Some(cluster) => cluster
+                .execute(&self.state, plan)
+                .await
+                .map(|(batches, stages)| (batches, Executed::OnCluster(stages)))?,
+            None => (
+                collect(Arc::clone(&plan), self.state.task_ctx()).await?,
+                Executed::Here(plan),
+            ),
         };
         let (mut written, mut facts) = (
             Written::default(),
             vec![Vec::new(); self.envelope.tables.len()],
         );
-        while let Some(batch) = batches.try_next().await? {
+        for batch in batches {
             if staged {
                 written.add(&batch)?;
             } else {
-                self.envelope
-                    .open(&batch, &mut written.report)?
+                Envelope::open(&batch, &mut written.report)?
                     .into_iter()
                     .for_each(|(table, rows)| facts[table].push(rows));
             }

@@ -20,7 +20,7 @@ use futures::StreamExt;
 use serde::{Deserialize, Serialize};
 
 use super::operator::{Base, operator_methods, partition_count};
-use crate::analysis::{Analysis, AssignmentColumn, Firing, occurrences, plain_type};
+use crate::analysis::{Analysis, AssignmentColumn, Firing, Layout, occurrences, plain_type};
 use crate::error::{Error, Result};
 use crate::label;
 use crate::model::{HeadTerm, LABEL_TYPE, Mapping};
@@ -28,14 +28,41 @@ use crate::rows::normalize_floats;
 use crate::shuffle::null_rows;
 
 /// The operator's input has the body's columns, then the mapping's values, then its priority.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize)]
 pub struct AssignmentSpec {
-    pub mapping: usize,
-    pub body_columns: Vec<String>,
+    pub mapping: Mapping,
+    pub layout: Layout,
+    body_columns: Vec<String>,
+    /// For errors: each cell's value, its column's type and that column's name.
+    cells: Vec<(usize, DataType, String)>,
 }
 
 impl AssignmentSpec {
-    pub fn schema(&self, analysis: &Analysis, input: &Schema) -> SchemaRef {
+    pub fn new(analysis: &Analysis, mapping: usize, body_columns: Vec<String>) -> Self {
+        let (layout, mapping) = (
+            analysis.layouts[mapping].clone(),
+            analysis.scenario.mappings[mapping].clone(),
+        );
+        let cells = occurrences(&mapping.head).filter_map(|((table, column), term)| {
+            let (HeadTerm::Value(value), table) = (term, &analysis.scenario.tables[table]) else {
+                return None;
+            };
+            let column = &table.columns[column];
+            Some((
+                *value,
+                column.ty.data_type().clone(),
+                format!("{}.{}", table.name, column.name),
+            ))
+        });
+        Self {
+            cells: cells.collect(),
+            mapping,
+            layout,
+            body_columns,
+        }
+    }
+
+    pub fn schema(&self, input: &Schema) -> SchemaRef {
         let field = |(index, column): (usize, &AssignmentColumn)| {
             let data_type = match column {
                 AssignmentColumn::Value { value, storage, .. } => {
@@ -52,7 +79,7 @@ impl AssignmentSpec {
             };
             Field::new(format!("a{index}"), data_type.clone(), true)
         };
-        let columns = analysis.layouts[self.mapping].columns.iter().enumerate();
+        let columns = self.layout.columns.iter().enumerate();
         Arc::new(Schema::new(columns.map(field).collect::<Vec<_>>()))
     }
 }
@@ -68,39 +95,29 @@ fn is_encoding_of(source: &DataType, plain: &DataType) -> bool {
 #[derive(Debug)]
 pub struct AssignmentExec {
     base: Base,
-    pub analysis: Arc<Analysis>,
-    pub spec: AssignmentSpec,
+    pub spec: Arc<AssignmentSpec>,
 }
 
 impl AssignmentExec {
-    pub fn new(
-        analysis: Arc<Analysis>,
-        spec: AssignmentSpec,
-        inputs: Vec<Arc<dyn ExecutionPlan>>,
-    ) -> Self {
+    pub fn new(spec: Arc<AssignmentSpec>, inputs: Vec<Arc<dyn ExecutionPlan>>) -> Self {
         let (schema, partitions) = (
-            spec.schema(&analysis, &inputs[0].schema()),
+            spec.schema(&inputs[0].schema()),
             partition_count(&inputs[0]),
         );
         Self {
             base: Base::new(inputs, schema, partitions, EmissionType::Incremental),
-            analysis,
             spec,
         }
     }
 
     fn with_inputs(&self, inputs: Vec<Arc<dyn ExecutionPlan>>) -> Self {
-        Self::new(Arc::clone(&self.analysis), self.spec.clone(), inputs)
+        Self::new(Arc::clone(&self.spec), inputs)
     }
 }
 
 impl DisplayAs for AssignmentExec {
     fn fmt_as(&self, _: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
-        write!(
-            f,
-            "AssignmentExec: mapping={}",
-            self.analysis.scenario.mappings[self.spec.mapping].name
-        )
+        write!(f, "AssignmentExec: mapping={}", self.spec.mapping.name)
     }
 }
 
@@ -113,8 +130,7 @@ impl ExecutionPlan for AssignmentExec {
         context: Arc<TaskContext>,
     ) -> datafusion::error::Result<SendableRecordBatchStream> {
         let metrics = BaselineMetrics::new(&self.base.metrics, partition);
-        let (analysis, spec, schema) =
-            (Arc::clone(&self.analysis), self.spec.clone(), self.schema());
+        let (spec, schema) = (Arc::clone(&self.spec), self.schema());
         Ok(self.base.stream(
             self.base.inputs[0]
                 .execute(partition, context)?
@@ -122,9 +138,8 @@ impl ExecutionPlan for AssignmentExec {
                     let (batch, _timer) = (batch?, metrics.elapsed_compute().timer());
                     metrics.record_output(batch.num_rows());
                     let (body, values) = batch.columns().split_at(spec.body_columns.len());
-                    let mapping = &analysis.scenario.mappings[spec.mapping];
+                    let mapping = &spec.mapping;
                     Firings {
-                        analysis: &analysis,
                         spec: &spec,
                         mapping,
                         body,
@@ -139,7 +154,6 @@ impl ExecutionPlan for AssignmentExec {
 
 /// One batch of a mapping's body.
 struct Firings<'a> {
-    analysis: &'a Analysis,
     spec: &'a AssignmentSpec,
     mapping: &'a Mapping,
     body: &'a [ArrayRef],
@@ -149,7 +163,7 @@ struct Firings<'a> {
 
 impl Firings<'_> {
     fn assignments(&self, schema: &SchemaRef) -> Result<RecordBatch> {
-        let layout = &self.analysis.layouts[self.spec.mapping];
+        let layout = &self.spec.layout;
         let column = |column: &AssignmentColumn| match column {
             AssignmentColumn::Value {
                 value,
@@ -205,15 +219,12 @@ impl Firings<'_> {
         let text = row
             .and_then(|row| array_value_to_string(array, row).ok())
             .unwrap_or_default();
-        let tables = &self.analysis.scenario.tables;
-        let cells =
-            occurrences(&self.mapping.head).filter(|(_, term)| **term == HeadTerm::Value(value));
-        let mut columns =
-            cells.map(|((table, column), _)| (&tables[table], &tables[table].columns[column]));
-        let column = columns.find(|(_, column)| column.ty.data_type() == declared);
-        let column = column.map_or_else(String::new, |(table, column)| {
-            format!("{}.{}", table.name, column.name)
-        });
+        let cell = self
+            .spec
+            .cells
+            .iter()
+            .find(|cell| (cell.0, &cell.1) == (value, declared));
+        let column = cell.map_or("", |cell| &cell.2);
         let name = &self.mapping.name;
         Error::new(format!("mapping {name}: the value '{text}' does not fit the column {column} of type {data_type}"))
             .hint("correct the value in the mapping's body, leave its row out with WHERE, or make it NULL with try_cast")

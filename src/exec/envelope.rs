@@ -71,28 +71,23 @@ impl Envelope {
     }
 
     /// Returns the facts of some envelopes, and merges their reports into `report`.
-    pub fn open(
-        &self,
-        batch: &RecordBatch,
-        report: &mut Report,
-    ) -> Result<Vec<(usize, RecordBatch)>> {
-        from_json(batch.column(self.tables.len()))?
+    pub fn open(batch: &RecordBatch, report: &mut Report) -> Result<Vec<(usize, RecordBatch)>> {
+        let (tables, reports) = batch.columns().split_at(batch.num_columns() - 1);
+        from_json(&reports[0])?
             .into_iter()
             .for_each(|other| report.merge(other));
         let mut facts = Vec::new();
-        for (table, (schema, lists)) in self.tables.iter().zip(batch.columns()).enumerate() {
+        for (table, lists) in tables.iter().enumerate() {
             let lists = lists.as_list::<i32>();
             let (start, end) = (
                 lists.value_offsets()[0] as usize,
                 lists.value_offsets()[lists.len()] as usize,
             );
             if start < end {
-                let (_, columns, _) = lists
-                    .values()
-                    .as_struct()
-                    .slice(start, end - start)
-                    .into_parts();
-                facts.push((table, RecordBatch::try_new(Arc::clone(schema), columns)?));
+                facts.push((
+                    table,
+                    lists.values().as_struct().slice(start, end - start).into(),
+                ));
             }
         }
         Ok(facts)

@@ -105,7 +105,7 @@ impl Gather {
             workers,
             ..
         } = &*self.run;
-        let mut packer = Packer::new(Arc::clone(analysis), mapping, memory / 8 / workers);
+        let mut packer = Packer::new(&analysis.layouts[mapping].routes, memory / 8 / workers);
         let reservation = self.run.reservation("staging");
         let keep = |packed: Vec<(BlockId, Packed)>| {
             packed
@@ -132,10 +132,10 @@ impl Gather {
                 "tables with several link keys can have at most 4 billion assignments on one machine",
             ));
         }
-        let block = &self.run.analysis.components[id.0].blocks[id.1];
-        let count = chunk.rows() * block.link_keys.len();
+        let route = self.run.analysis.route(id);
+        let count = chunk.rows() * route.link_keys.len();
         let (mut hashes, mut rows) = (Vec::with_capacity(count), Vec::with_capacity(count));
-        for_each_link(block, &chunk, |row, hash| {
+        for_each_link(route, &chunk, |row, hash| {
             hashes.push(hash.to_le_bytes());
             rows.push(((first + row) as u32).to_le_bytes());
         });

@@ -58,26 +58,20 @@ impl Written {
 #[derive(Debug)]
 pub struct ParquetPartsExec {
     base: Base,
-    envelope: Arc<Envelope>,
     pub staging: Staging,
 }
 
 impl ParquetPartsExec {
-    pub fn new(
-        envelope: Arc<Envelope>,
-        staging: Staging,
-        inputs: Vec<Arc<dyn ExecutionPlan>>,
-    ) -> Self {
+    pub fn new(staging: Staging, inputs: Vec<Arc<dyn ExecutionPlan>>) -> Self {
         let partitions = partition_count(&inputs[0]);
         Self {
             base: Base::new(inputs, Written::schema(), partitions, EmissionType::Final),
-            envelope,
             staging,
         }
     }
 
     fn with_inputs(&self, inputs: Vec<Arc<dyn ExecutionPlan>>) -> Self {
-        Self::new(Arc::clone(&self.envelope), self.staging.clone(), inputs)
+        Self::new(self.staging.clone(), inputs)
     }
 }
 
@@ -85,8 +79,7 @@ impl DisplayAs for ParquetPartsExec {
     fn fmt_as(&self, _: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
         write!(
             f,
-            "ParquetPartsExec: tables={}, compression={}",
-            self.envelope.tables.len(),
+            "ParquetPartsExec: compression={}",
             self.staging.compression
         )
     }
@@ -105,7 +98,7 @@ impl ExecutionPlan for ParquetPartsExec {
         context: Arc<TaskContext>,
     ) -> datafusion::error::Result<SendableRecordBatchStream> {
         let mut input = self.base.inputs[0].execute(partition, Arc::clone(&context))?;
-        let (envelope, staging) = (Arc::clone(&self.envelope), self.staging.clone());
+        let staging = self.staging.clone();
         let metrics = BaselineMetrics::new(&self.base.metrics, partition);
         let bytes_written =
             MetricBuilder::new(&self.base.metrics).counter("bytes_written", partition);
@@ -118,7 +111,7 @@ impl ExecutionPlan for ParquetPartsExec {
             let mut written = Written::default();
             while let Some(batch) = input.try_next().await? {
                 let _timer = metrics.elapsed_compute().timer();
-                for (table, facts) in envelope.open(&batch, &mut written.report)? {
+                for (table, facts) in Envelope::open(&batch, &mut written.report)? {
                     metrics.record_output(facts.num_rows());
                     let writer =
                         || PartWriter::new(context.runtime_env(), staging.clone(), facts.schema());

@@ -33,13 +33,7 @@ pub async fn assignment_input(
         &body.plan,
         columns.into_iter().map(Expr::Column).chain(head),
     )?;
-    Ok((
-        AssignmentSpec {
-            mapping,
-            body_columns,
-        },
-        input,
-    ))
+    Ok((AssignmentSpec::new(analysis, mapping, body_columns), input))
 }
 
 fn project(

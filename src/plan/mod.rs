@@ -33,27 +33,20 @@ pub async fn logical_plan(
     for (mapping, (body, priority)) in bodies.iter().zip(priorities).enumerate() {
         let (spec, input) =
             body::assignment_input(state, analysis, mapping, body, priority).await?;
-        let schema = spec.schema(analysis, input.schema().as_arrow());
+        let schema = spec.schema(input.schema().as_arrow());
         inputs.push(ChaseNode::plan(
-            analysis,
-            Operator::Assignment(spec),
+            Operator::Assignment(Arc::new(spec)),
             vec![input],
             schema,
         )?);
     }
     let chase = ChaseNode::plan(
-        analysis,
-        Operator::Chase(Arc::clone(envelope)),
+        Operator::Chase(Arc::clone(analysis), Arc::clone(envelope)),
         inputs,
         Arc::clone(&envelope.schema),
     )?;
     match staging {
-        Some(staging) => ChaseNode::plan(
-            analysis,
-            Operator::Parts(Arc::clone(envelope), staging),
-            vec![chase],
-            Written::schema(),
-        ),
+        Some(staging) => ChaseNode::plan(Operator::Parts(staging), vec![chase], Written::schema()),
         None => Ok(chase),
     }
 }

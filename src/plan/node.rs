@@ -16,14 +16,13 @@ use crate::output::Staging;
 
 #[derive(Debug)]
 pub enum Operator {
-    Assignment(AssignmentSpec),
-    Chase(Arc<Envelope>),
-    Parts(Arc<Envelope>, Staging),
+    Assignment(Arc<AssignmentSpec>),
+    Chase(Arc<Analysis>, Arc<Envelope>),
+    Parts(Staging),
 }
 
 #[derive(Debug, Clone)]
 pub struct ChaseNode {
-    pub analysis: Arc<Analysis>,
     pub operator: Arc<Operator>,
     inputs: Vec<LogicalPlan>,
     schema: DFSchemaRef,
@@ -31,14 +30,12 @@ pub struct ChaseNode {
 
 impl ChaseNode {
     pub fn plan(
-        analysis: &Arc<Analysis>,
         operator: Operator,
         inputs: Vec<LogicalPlan>,
         schema: SchemaRef,
     ) -> Result<LogicalPlan> {
         let schema = Arc::new(DFSchema::try_from(schema)?);
         let node = Self {
-            analysis: Arc::clone(analysis),
             operator: Arc::new(operator),
             inputs,
             schema,
@@ -78,7 +75,7 @@ impl UserDefinedLogicalNodeCore for ChaseNode {
     fn name(&self) -> &str {
         match *self.operator {
             Operator::Assignment(_) => "Assignment",
-            Operator::Chase(_) => "SaturationChase",
+            Operator::Chase(..) => "SaturationChase",
             Operator::Parts(..) => "ParquetParts",
         }
     }
@@ -97,11 +94,7 @@ impl UserDefinedLogicalNodeCore for ChaseNode {
 
     fn fmt_for_explain(&self, f: &mut fmt::Formatter) -> fmt::Result {
         match &*self.operator {
-            Operator::Assignment(spec) => write!(
-                f,
-                "Assignment: mapping={}",
-                self.analysis.scenario.mappings[spec.mapping].name
-            ),
+            Operator::Assignment(spec) => write!(f, "Assignment: mapping={}", spec.mapping.name),
             _ => f.write_str(self.name()),
         }
     }
@@ -111,13 +104,8 @@ impl UserDefinedLogicalNodeCore for ChaseNode {
         _: Vec<Expr>,
         inputs: Vec<LogicalPlan>,
     ) -> datafusion::error::Result<Self> {
-        let (analysis, operator, schema) = (
-            Arc::clone(&self.analysis),
-            Arc::clone(&self.operator),
-            Arc::clone(&self.schema),
-        );
+        let (operator, schema) = (Arc::clone(&self.operator), Arc::clone(&self.schema));
         Ok(Self {
-            analysis,
             operator,
             inputs,
             schema,

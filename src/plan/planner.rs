@@ -43,10 +43,7 @@ impl ExtensionPlanner for ChasePlanner {
         session: &dyn Session,
         _: &PhysicalPlanningContext,
     ) -> Result<Option<Arc<dyn ExecutionPlan>>> {
-        let Some(ChaseNode {
-            analysis, operator, ..
-        }) = node.as_any().downcast_ref()
-        else {
+        let Some(ChaseNode { operator, .. }) = node.as_any().downcast_ref() else {
             let inputs = logical_inputs.iter().copied().cloned().collect();
             let node = node.with_exprs_and_inputs(node.expressions(), inputs)?;
             return self
@@ -55,25 +52,19 @@ impl ExtensionPlanner for ChasePlanner {
                 .await
                 .map(Some);
         };
-        let (analysis, inputs) = (Arc::clone(analysis), physical_inputs.to_vec());
+        let inputs = physical_inputs.to_vec();
         Ok(Some(match &**operator {
-            Operator::Assignment(spec) => {
-                Arc::new(AssignmentExec::new(analysis, spec.clone(), inputs))
-            }
-            Operator::Chase(envelope) => {
+            Operator::Assignment(spec) => Arc::new(AssignmentExec::new(Arc::clone(spec), inputs)),
+            Operator::Chase(analysis, envelope) => {
                 let exchange = Exchange::Shared(session.config().target_partitions().max(1));
                 Arc::new(SaturationChaseExec::new(
-                    analysis,
+                    Arc::clone(analysis),
                     Arc::clone(envelope),
                     exchange,
                     inputs,
                 ))
             }
-            Operator::Parts(envelope, staging) => Arc::new(ParquetPartsExec::new(
-                Arc::clone(envelope),
-                staging.clone(),
-                inputs,
-            )),
+            Operator::Parts(staging) => Arc::new(ParquetPartsExec::new(staging.clone(), inputs)),
         }))
     }
 }

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::analysis::Block;
+use crate::analysis::Route;
 use crate::rows::Chunk;
 
 /// Enough buckets that one fits the cache at ten million assignments, and memory at billions.
@@ -15,12 +15,12 @@ pub fn mix(value: u64) -> u64 {
 
 /// Visits the hash of every link key of every row, a key at a time. A row without one can still
 /// meet a repeat of its own firing, so that is its link.
-pub fn for_each_link(block: &Block, chunk: &Chunk, mut visit: impl FnMut(usize, u64)) {
+pub fn for_each_link(route: &Route, chunk: &Chunk, mut visit: impl FnMut(usize, u64)) {
     let rows = chunk.rows();
     let (mut hashes, mut linked) = (Vec::new(), vec![false; rows]);
-    for key in &block.link_keys {
+    for key in &route.link_keys {
         hashes.clear();
-        hashes.resize(rows, mix(key.space));
+        hashes.resize(rows, mix(key.space | (route.id.0 as u64) << 32));
         let columns = key.columns.iter().map(|&column| &chunk.columns[column]);
         columns
             .clone()
@@ -36,11 +36,18 @@ pub fn for_each_link(block: &Block, chunk: &Chunk, mut visit: impl FnMut(usize, 
     for row in (0..rows).filter(|&row| !linked[row]) {
         visit(
             row,
-            chunk.columns[block.firing_column]
+            chunk.columns[route.firing_column]
                 .get_u128(row)
                 .unwrap_or(0) as u64,
         );
     }
+}
+
+/// The hash of one link of each row: the only one, or the same one whenever it is asked for.
+pub fn one_link(route: &Route, chunk: &Chunk) -> Vec<u64> {
+    let mut hashes = vec![0; chunk.rows()];
+    for_each_link(route, chunk, |row, hash| hashes[row] = hash);
+    hashes
 }
 
 /// A chunk whose rows are grouped by bucket.

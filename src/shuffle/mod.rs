@@ -10,6 +10,8 @@ mod sets;
 mod spill;
 mod store;
 
+#[cfg(feature = "cluster")]
+pub use link::one_link;
 pub use link::{Sorted, for_each_link, mix};
 pub use packer::{BlockId, Packed, Packer, null_rows};
 pub use sets::Sets;

@@ -7,8 +7,8 @@ use arrow::buffer::{BooleanBuffer, NullBuffer};
 use arrow::compute::nullif;
 
 use super::collapse::Collapser;
-use super::link::{Sorted, for_each_link};
-use crate::analysis::{Analysis, Firing, Routing};
+use super::link::{Sorted, one_link};
+use crate::analysis::{Firing, Route, Routing};
 use crate::error::Result;
 use crate::rows::{Chunk, width_of};
 
@@ -26,109 +26,106 @@ pub enum Packed {
 }
 
 pub struct Packer {
-    analysis: Arc<Analysis>,
-    blocks: Vec<(BlockId, Chunk, Collapser)>,
+    blocks: Vec<Stage>,
     chunk_bytes: usize,
+}
+
+/// The assignments of one block that do not make a chunk yet.
+struct Stage {
+    route: Route,
+    rows: Chunk,
+    collapser: Collapser,
 }
 
 impl Packer {
     /// The packer holds about `budget` bytes at most.
-    pub fn new(analysis: Arc<Analysis>, mapping: usize, budget: usize) -> Self {
-        let ids = &analysis.layouts[mapping].blocks;
-        let share = budget / 4 / ids.len().max(1);
-        let blocks = ids
-            .iter()
-            .map(|&id| {
-                (
-                    id,
-                    Chunk::default(),
-                    Collapser::new(share.min(CHUNK_BYTES * 2)),
-                )
-            })
-            .collect();
+    pub fn new(routes: &[Route], budget: usize) -> Self {
+        let share = budget / 4 / routes.len().max(1);
+        let stage = |route: &Route| Stage {
+            route: route.clone(),
+            rows: Chunk::default(),
+            collapser: Collapser::new(share.min(CHUNK_BYTES * 2)),
+        };
         Self {
-            blocks,
+            blocks: routes.iter().map(stage).collect(),
             chunk_bytes: share.min(CHUNK_BYTES),
-            analysis,
         }
     }
 
     pub fn memory(&self) -> usize {
         self.blocks
             .iter()
-            .map(|(_, staged, collapser)| staged.memory() + collapser.memory())
+            .map(|stage| stage.rows.memory() + stage.collapser.memory())
             .sum()
     }
 
     /// Takes a batch of assignments, and returns the chunks that it completes.
     pub fn push(&mut self, batch: &RecordBatch) -> Result<Vec<(BlockId, Packed)>> {
         let mut full = Vec::new();
-        for (id, staged, collapser) in &mut self.blocks {
-            let block = &self.analysis.components[id.0].blocks[id.1];
-            let mut arrays: Vec<ArrayRef> = block
-                .columns
-                .iter()
-                .map(|&column| Arc::clone(batch.column(column)))
-                .collect();
-            if staged.columns.is_empty() {
-                *staged = Chunk::new(arrays.iter().map(|array| width_of(array.data_type())));
-            }
-            // Firings that only other blocks need would take space here, and hide repeats.
-            if let Firing::WhenNull(columns) = &block.firing {
-                let needed = null_rows(
-                    columns.iter().map(|&column| &arrays[column]),
-                    batch.num_rows(),
-                );
-                let firings = &mut arrays[block.firing_column];
-                *firings = nullif(firings, &BooleanArray::new(!&needed, None))?;
-            }
-            staged
-                .columns
-                .iter_mut()
-                .zip(&arrays)
-                .for_each(|(column, array)| column.append(array));
-            let rows = staged.rows();
-            if rows >= CHUNK_ROWS || staged.data_bytes(0..rows) + rows * 8 >= self.chunk_bytes {
-                let collapsed = collapser.collapse(staged);
-                full.extend(pack(&self.analysis, *id, staged, collapsed));
+        for stage in &mut self.blocks {
+            stage.append(batch)?;
+            let rows = stage.rows.rows();
+            if rows >= CHUNK_ROWS
+                || (rows > 0 && stage.rows.data_bytes(0..rows) + rows * 8 >= self.chunk_bytes)
+            {
+                full.extend(stage.pack(true));
             }
         }
         Ok(full)
     }
 
     /// Returns what is left.
-    pub fn finish(self) -> Vec<(BlockId, Packed)> {
-        let last = |(id, mut staged, mut collapser): (BlockId, Chunk, Collapser)| {
-            let collapsed =
-                (collapser.memory() > 0 && staged.rows() > 0).then(|| collapser.collapse(&staged));
-            pack(&self.analysis, id, &mut staged, collapsed.flatten())
-        };
-        self.blocks.into_iter().filter_map(last).collect()
+    pub fn finish(&mut self) -> Vec<(BlockId, Packed)> {
+        let stages = self.blocks.drain(..).filter(|stage| stage.rows.rows() > 0);
+        stages
+            .filter_map(|mut stage| stage.pack(stage.collapser.memory() > 0))
+            .collect()
     }
 }
 
-/// Empties `staged`, whose distinct rows are `collapsed` if those were looked for.
-fn pack(
-    analysis: &Analysis,
-    id: BlockId,
-    staged: &mut Chunk,
-    mut collapsed: Option<Chunk>,
-) -> Option<(BlockId, Packed)> {
-    let component = &analysis.components[id.0];
-    let chunk = collapsed.as_mut().unwrap_or(staged);
-    let packed = (chunk.rows() > 0).then(|| match component.routing {
-        Routing::ByKey => {
-            let mut hashes = vec![0; chunk.rows()];
-            for_each_link(&component.blocks[id.1], chunk, |row, hash| {
-                hashes[row] = hash
-            });
-            Packed::Routed(Sorted::by_hash(chunk, hashes.into_iter()))
+impl Stage {
+    fn append(&mut self, batch: &RecordBatch) -> Result<()> {
+        let mut arrays: Vec<ArrayRef> = self
+            .route
+            .columns
+            .iter()
+            .map(|&column| Arc::clone(batch.column(column)))
+            .collect();
+        if self.rows.columns.is_empty() {
+            self.rows = Chunk::new(arrays.iter().map(|array| width_of(array.data_type())));
         }
-        Routing::BySet => Packed::Unrouted(chunk.take()),
-        Routing::Whole => Packed::Routed(Sorted::whole(chunk.take(), id.0 as u32)),
-    });
-    staged.clear();
-    Some((id, packed?))
+        // Firings that only other blocks need would take space here, and hide repeats.
+        if let Firing::WhenNull(columns) = &self.route.firing {
+            let needed = null_rows(
+                columns.iter().map(|&column| &arrays[column]),
+                batch.num_rows(),
+            );
+            let firings = &mut arrays[self.route.firing_column];
+            *firings = nullif(firings, &BooleanArray::new(!&needed, None))?;
+        }
+        self.rows
+            .columns
+            .iter_mut()
+            .zip(&arrays)
+            .for_each(|(column, array)| column.append(array));
+        Ok(())
+    }
+
+    fn pack(&mut self, collapse: bool) -> Option<(BlockId, Packed)> {
+        let mut distinct = collapse
+            .then(|| self.collapser.collapse(&self.rows))
+            .flatten();
+        let (chunk, route) = (distinct.as_mut().unwrap_or(&mut self.rows), &self.route);
+        let packed = (chunk.rows() > 0).then(|| match route.routing {
+            Routing::ByKey => {
+                Packed::Routed(Sorted::by_hash(chunk, one_link(route, chunk).into_iter()))
+            }
+            Routing::BySet => Packed::Unrouted(chunk.take()),
+            Routing::Whole => Packed::Routed(Sorted::whole(chunk.take(), route.id.0 as u32)),
+        });
+        self.rows.clear();
+        Some((route.id, packed?))
+    }
 }
 
 /// The rows in which one of `arrays` is NULL.

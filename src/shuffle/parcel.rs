@@ -2,6 +2,7 @@
 //! Each row is a parcel: the encoded assignments of one block for one bucket.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::{Arc, LazyLock};
 
 use arrow::array::{AsArray, BinaryArray, RecordBatch, UInt32Array};
@@ -11,6 +12,8 @@ use arrow::datatypes::{DataType, Field, Schema, SchemaRef, UInt32Type};
 use super::{BlockId, Packed, Sorted};
 use crate::error::Result;
 use crate::rows::Chunk;
+
+const PARCEL_BYTES: usize = 8 << 10;
 
 /// The bucket is NULL while the assignments' sets are not known.
 pub static SCHEMA: LazyLock<SchemaRef> = LazyLock::new(|| {
@@ -24,13 +27,7 @@ pub static SCHEMA: LazyLock<SchemaRef> = LazyLock::new(|| {
 
 pub fn encode((component, block): BlockId, packed: &Packed) -> Result<RecordBatch> {
     let (chunk, parcels) = match packed {
-        Packed::Routed(Sorted { chunk, buckets }) => (
-            chunk,
-            buckets
-                .iter()
-                .map(|(bucket, rows)| (Some(*bucket), rows.clone()))
-                .collect(),
-        ),
+        Packed::Routed(Sorted { chunk, buckets }) => (chunk, cut(chunk, buckets)),
         Packed::Unrouted(chunk) => (chunk, vec![(None, 0..chunk.rows() as u32)]),
     };
     let mut bytes = Vec::with_capacity(chunk.memory());
@@ -48,6 +45,20 @@ pub fn encode((component, block): BlockId, packed: &Packed) -> Result<RecordBatc
         Arc::clone(&SCHEMA),
         vec![buckets, repeated(component), repeated(block), assignments],
     )?)
+}
+
+/// A shuffle batches parcels by their number, so none may be large.
+fn cut(chunk: &Chunk, buckets: &[(u32, Range<u32>)]) -> Vec<(Option<u32>, Range<u32>)> {
+    let most = (PARCEL_BYTES * chunk.rows() / chunk.data_bytes(0..chunk.rows()).max(1)).max(1);
+    let parcels = buckets.iter().flat_map(|(bucket, rows)| {
+        rows.clone().step_by(most).map(move |start| {
+            (
+                Some(*bucket),
+                start..(rows.end as usize).min(start as usize + most) as u32,
+            )
+        })
+    });
+    parcels.collect()
 }
 
 /// One chunk for each block that has parcels in `batch`.
