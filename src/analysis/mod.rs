@@ -88,10 +88,12 @@ impl Analysis {
         })
     }
 
+    #[inline]
     pub fn options(&self) -> &ChaseOptions {
         &self.description.options
     }
 
+    #[inline]
     pub fn resolves(&self) -> bool {
         self.options().on_conflict == OnConflict::Resolve
     }

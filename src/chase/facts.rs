@@ -47,6 +47,7 @@ impl Facts {
         (0..self.len()).filter(|&fact| self.is_alive(fact))
     }
 
+    #[inline]
     pub fn merge(&mut self, fact: u32, into: u32) {
         self.merged_into[fact as usize] = into;
     }

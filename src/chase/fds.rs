@@ -13,7 +13,7 @@ use crate::error::Result;
 use crate::rows::NONE;
 
 /// Keys are built for this many facts at a time, a column at a time.
-const BATCH: usize = 1024;
+const BATCH: usize = 512;
 
 pub struct FdIndexes {
     /// For each determinant, a fact for every key it has seen.
@@ -32,10 +32,7 @@ struct Scratch {
 
 impl FdIndexes {
     pub fn new(component: &Component) -> Self {
-        let leaders = component
-            .determinants
-            .iter()
-            .map(|d| TupleMap::new(d.lhs.len()));
+        let leaders = component.determinants.iter().map(|_| TupleMap::default());
         Self {
             leaders: leaders.collect(),
             scratch: Scratch::default(),
@@ -102,9 +99,10 @@ impl Instance<'_> {
                     key[place] = value_id(values, cells[fact as usize], watcher);
                 }
             }
+            leaders.warm(keys, width);
             for (at, &fact) in batch.iter().enumerate() {
                 let key = &keys[at * width..][..width];
-                if key.contains(&EMPTY) {
+                if key.iter().fold(false, |empty, &id| empty | (id == EMPTY)) {
                     continue;
                 }
                 let slot = leaders.slot(key);
@@ -142,30 +140,51 @@ impl Instance<'_> {
                     && component.classes[component.class_at(relation, column)].equated
             })
             .map(|&column| (column, determinant.declared.unwrap_or(usize::MAX)));
-        let Scratch { pairs, filled, .. } = scratch;
+        let Scratch {
+            pairs,
+            filled,
+            keys: nodes,
+            ..
+        } = scratch;
         for (column, fd) in determinant.rhs.iter().copied().chain(key_cells) {
             self.supervisor.check(0)?;
             let class = component.class_at(relation, column);
             let keyed = component.classes[class].keyed;
             let mut cells = std::mem::take(&mut self.relations[relation].cells[column]);
-            let steps = pairs.iter().filter_map(|&(leader, fact)| {
-                let nodes = [cells[leader as usize], cells[fact as usize]];
-                if !nodes.contains(&EMPTY) {
-                    return Some(Step {
-                        dependency: Dependency::Fd(fd),
-                        relation,
-                        fact: leader,
-                        column,
-                        nodes,
-                    });
+            for pairs in pairs.chunks(BATCH) {
+                if self.classes[class].is_large() {
+                    nodes.clear();
+                    nodes.extend(pairs.iter().flat_map(|&(leader, fact)| {
+                        [cells[leader as usize], cells[fact as usize]]
+                    }));
+                    self.classes[class].warm(nodes);
                 }
-                cells[leader as usize] = nodes[0].min(nodes[1]);
-                if keyed && nodes[1] != EMPTY {
-                    filled.push(leader);
+                for &(leader, fact) in pairs {
+                    let node = cells[fact as usize];
+                    if node == EMPTY {
+                        continue;
+                    }
+                    let own = &mut cells[leader as usize];
+                    if *own != EMPTY {
+                        self.equate(
+                            class,
+                            Step {
+                                dependency: Dependency::Fd(fd),
+                                relation,
+                                fact: leader,
+                                column,
+                                nodes: [*own, node],
+                            },
+                        );
+                        continue;
+                    }
+                    *own = node;
+                    if keyed {
+                        filled.push(leader);
+                    }
                 }
-                None
-            });
-            self.equate(class, steps);
+            }
+            self.note_changes(class);
             self.relations[relation].cells[column] = cells;
             for &other in component.relations[relation]
                 .determinants

@@ -10,7 +10,7 @@ use super::values::Values;
 use super::{Statistics, Supervisor};
 use crate::analysis::{Analysis, Component, Firing, Source};
 use crate::error::{Error, Result};
-use crate::rows::Column;
+use crate::rows::LargeColumn;
 
 pub struct Instance<'a> {
     pub analysis: &'a Analysis,
@@ -38,9 +38,9 @@ pub struct Assignments {
     pub rows: usize,
     /// The node of each slot in the first row. The other rows follow it.
     pub first_nodes: Vec<u32>,
-    pub firings: Column,
-    pub priorities: Column,
-    pub source_rows: Column,
+    pub firings: LargeColumn,
+    pub priorities: LargeColumn,
+    pub source_rows: LargeColumn,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -75,7 +75,7 @@ impl Instance<'_> {
         if !assignments.firings.has_values() {
             return rows.collect();
         }
-        let guards: Option<Vec<(&Column, u32)>> = match &plan.distinct {
+        let guards: Option<Vec<(&LargeColumn, u32)>> = match &plan.distinct {
             Firing::Always => None,
             Firing::WhenNull(columns) => {
                 let slots = plan.slots.iter().zip(&assignments.first_nodes);
@@ -87,7 +87,8 @@ impl Instance<'_> {
         };
         let mut seen = HashSet::with_capacity(if guards.is_none() { rows.len() } else { 0 });
         rows.filter(|&row| {
-            let has_value = |&(pool, first): &(&Column, u32)| pool.is_valid((first + row) as usize);
+            let has_value =
+                |&(pool, first): &(&LargeColumn, u32)| pool.is_valid((first + row) as usize);
             guards
                 .as_ref()
                 .is_some_and(|guards| guards.iter().all(has_value))
@@ -157,25 +158,23 @@ impl Instance<'_> {
         Ok(())
     }
 
-    /// Applies egd steps on one class, and notes the facts whose values change.
-    #[inline]
-    pub fn equate(&mut self, class: usize, steps: impl Iterator<Item = Step>) {
-        let blocks = &self.blocks;
-        let priority = |block: usize, row: usize| {
-            let priorities = &blocks[block].priorities;
-            priorities.get(row).unwrap_or_default()
-        };
+    /// The egd step. [`Self::note_changes`] must follow.
+    #[inline(always)]
+    pub fn equate(&mut self, class: usize, step: Step) {
+        let priority =
+            |block: usize, row: usize| self.blocks[block].priorities.get(row).unwrap_or_default();
         let priority = self.analysis.resolves().then_some(&priority);
-        let values = &mut self.classes[class];
-        for step in steps {
-            if values.union(step.nodes[0], step.nodes[1], priority) {
-                self.clashes.push(step);
-            }
-            if let Some(history) = &mut self.history {
-                history.steps.push(step);
-            }
+        if self.classes[class].union(step.nodes[0], step.nodes[1], priority) {
+            self.clashes.push(step);
         }
-        for watcher in values.woken.drain(..) {
+        if let Some(history) = &mut self.history {
+            history.steps.push(step);
+        }
+    }
+
+    /// Hands the facts whose values have changed to the indexes that watch them.
+    pub fn note_changes(&mut self, class: usize) {
+        for watcher in self.classes[class].woken.drain(..) {
             self.backlogs[watcher.index as usize].push(watcher.fact);
             self.dirty.insert(watcher.index as usize);
         }

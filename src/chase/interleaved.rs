@@ -227,7 +227,7 @@ impl Areas {
         for group in &mut self.groups {
             let compared: Shape = own.iter().zip(&group.shape).map(|(a, b)| a & b).collect();
             let (lists, next) = group.indexes.entry_ref(&compared).or_insert_with(|| {
-                let mut lists = TupleMap::new(mask.len());
+                let mut lists = TupleMap::default();
                 let mut next = vec![NONE; group.assignments.len()];
                 for (area, next) in next.iter_mut().enumerate().rev() {
                     let key = project(
@@ -250,7 +250,7 @@ impl Areas {
             .iter()
             .position(|(shape, _)| *shape == own)
             .unwrap_or_else(|| {
-                self.used.push((own, TupleMap::new(mask.len())));
+                self.used.push((own, TupleMap::default()));
                 self.used.len() - 1
             });
         *self.used[used].1.slot(mask) = 0;

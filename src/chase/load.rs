@@ -12,7 +12,7 @@ use crate::analysis::{Analysis, Component, Source, occurrences};
 use crate::error::Result;
 use crate::label;
 use crate::model::{Term, parse_constant};
-use crate::rows::{Column, Slice, normalize_floats, width_of};
+use crate::rows::{LargeColumn, Slice, normalize_floats, width_of};
 
 type RuleConstants<'a> = HashMap<(&'a str, usize, &'a str), u32>;
 
@@ -35,7 +35,7 @@ impl<'a> Instance<'a> {
         for (index, (block, slices)) in component.blocks.iter().zip(slices).enumerate() {
             let rows = slices.iter().map(|(_, rows)| rows.len()).sum();
             let side = |column: Option<usize>| {
-                column.map_or_else(Column::default, |column| concatenate(slices, column))
+                column.map_or_else(LargeColumn::default, |column| concatenate(slices, column))
             };
             blocks.push(Assignments {
                 rows,
@@ -91,7 +91,7 @@ impl<'a> Instance<'a> {
     /// Loads the next class from its slots.
     fn load_class(
         &mut self,
-        mut pool: Column,
+        mut pool: LargeColumn,
         mut slots: Vec<(usize, usize)>,
         slices: &[Vec<Slice>],
     ) -> Result<Values> {
@@ -150,8 +150,8 @@ impl<'a> Instance<'a> {
     }
 }
 
-fn concatenate(slices: &[Slice], column: usize) -> Column {
-    let mut out = Column::new(
+fn concatenate(slices: &[Slice], column: usize) -> LargeColumn {
+    let mut out = LargeColumn::new(
         slices
             .first()
             .map_or(0, |(chunk, _)| chunk.columns[column].width()),
@@ -160,7 +160,10 @@ fn concatenate(slices: &[Slice], column: usize) -> Column {
     out
 }
 
-fn append<'a>(out: &mut Column, parts: impl Iterator<Item = (&'a [Slice<'a>], usize)> + Clone) {
+fn append<'a>(
+    out: &mut LargeColumn,
+    parts: impl Iterator<Item = (&'a [Slice<'a>], usize)> + Clone,
+) {
     let pieces = parts.flat_map(|(slices, column)| {
         slices
             .iter()
@@ -175,7 +178,7 @@ fn append<'a>(out: &mut Column, parts: impl Iterator<Item = (&'a [Slice<'a>], us
 }
 
 /// An existential can be in columns of different types, whose constants then share a pool.
-fn empty_pools(component: &Component) -> Vec<Column> {
+fn empty_pools(component: &Component) -> Vec<LargeColumn> {
     let mut widths = vec![None; component.classes.len()];
     let columns = component
         .relations
@@ -191,14 +194,14 @@ fn empty_pools(component: &Component) -> Vec<Column> {
     }
     widths
         .into_iter()
-        .map(|width| Column::new(width.unwrap_or(0)))
+        .map(|width| LargeColumn::new(width.unwrap_or(0)))
         .collect()
 }
 
 fn add_rule_constants<'a>(
     analysis: &Analysis,
     component: &'a Component,
-    pools: &mut [Column],
+    pools: &mut [LargeColumn],
 ) -> Result<RuleConstants<'a>> {
     let mut found = Vec::new();
     for tgd in &component.tgds {
@@ -229,7 +232,7 @@ fn add_rule_constants<'a>(
             .entry((rule.as_str(), column.class, text.as_str()))
             .or_insert(pool.len() as u32);
         if node as usize == pool.len() {
-            let mut value = Column::new(width_of(&column.storage));
+            let mut value = LargeColumn::new(width_of(&column.storage));
             value.append(&normalize_floats(cast(
                 &parse_constant(text, declared)?,
                 &column.storage,

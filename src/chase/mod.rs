@@ -6,6 +6,7 @@
 
 mod facts;
 mod fds;
+mod id_table;
 mod instance;
 mod interleaved;
 mod load;

@@ -10,13 +10,12 @@ use arrow::compute::kernels::cmp::distinct;
 use arrow::util::display::array_value_to_string;
 
 use super::Statistics;
-use super::facts::EMPTY;
+
 use super::instance::Instance;
 use super::report::{self, Report};
 use super::values::Values;
 use crate::analysis::Analysis;
 use crate::error::{Error, Result};
-use crate::rows::NONE;
 
 pub struct Solution {
     component: usize,
@@ -53,17 +52,10 @@ impl Solution {
                 .iter()
                 .zip(&facts.cells)
                 .map(|(column, cells)| {
-                    let values = &mut instance.classes[column.class];
-                    let nodes = alive.iter().map(|&fact| cells[fact as usize]);
-                    nodes
-                        .map(|node| {
-                            if node == EMPTY {
-                                EMPTY
-                            } else {
-                                values.find(node)
-                            }
-                        })
-                        .collect()
+                    let mut roots: Vec<u32> =
+                        alive.iter().map(|&fact| cells[fact as usize]).collect();
+                    instance.classes[column.class].find_all(&mut roots);
+                    roots
                 });
             let columns: Vec<Vec<u32>> = columns.collect();
             report::add_counts(&instance, index, &columns, report);
@@ -147,13 +139,7 @@ impl Solution {
                 declared.push(labels(values, roots)?);
                 continue;
             }
-            let constant = |&root: &u32| {
-                if root != EMPTY && values.is_constant(root) {
-                    root
-                } else {
-                    NONE
-                }
-            };
+            let constant = |&root: &u32| values.constant(root);
             let array = values.pool.gather(
                 &roots.iter().map(constant).collect::<Vec<_>>(),
                 &column.storage,

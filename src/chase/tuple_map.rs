@@ -1,56 +1,74 @@
 //! A map from tuples of value ids, all of one length, to a number.
 
-use std::hash::{BuildHasher, Hash, Hasher};
-
-use foldhash::fast::FixedState;
-use hashbrown::{HashMap, HashTable};
-
-use crate::rows::NONE;
+use super::id_table::IdTable;
+use crate::rows::{NONE, warm};
 
 pub enum TupleMap {
     /// Single ids, when a good share of all ids is present.
     Dense(Vec<u32>),
-    /// Up to two ids.
-    Packed(HashMap<Pair, u32, FixedState>),
-    /// Each entry of `table` is the place in `rows` of a number that its tuple follows.
-    Wide {
-        table: HashTable<usize>,
+    /// `table` numbers the tuples. Each has a stretch of `rows`: its number in the map, then its ids.
+    Hashed {
+        table: IdTable,
         rows: Vec<u32>,
+        hashes: Vec<u32>,
     },
 }
 
-/// Hashed as one word, but aligned so that an entry takes 12 bytes.
-#[derive(PartialEq, Eq)]
-pub struct Pair([u32; 2]);
-
-impl Hash for Pair {
-    fn hash<H: Hasher>(&self, hasher: &mut H) {
-        hasher.write_u64(u64::from(self.0[0]) | u64::from(self.0[1]) << 32);
+impl Default for TupleMap {
+    fn default() -> Self {
+        Self::Hashed {
+            table: IdTable::default(),
+            rows: Vec::new(),
+            hashes: Vec::new(),
+        }
     }
 }
 
 impl TupleMap {
-    pub fn new(length: usize) -> Self {
-        match length {
-            0..=2 => Self::Packed(HashMap::default()),
-            _ => Self::Wide {
-                table: HashTable::new(),
-                rows: Vec::new(),
-            },
+    /// Prepares for up to `more` new tuples. `id_count` bounds the ids, if tuples are single ids.
+    pub fn expect(&mut self, more: usize, id_count: Option<u32>) {
+        let Self::Hashed { table, rows, .. } = self else {
+            return;
+        };
+        match id_count.map(|count| count as usize) {
+            Some(count) if (rows.len() / 2 + more) * 8 >= count => {
+                let mut dense = vec![NONE; count];
+                rows.as_chunks()
+                    .0
+                    .iter()
+                    .for_each(|&[number, id]| dense[id as usize] = number);
+                *self = Self::Dense(dense);
+            }
+            _ => table.reserve(more / 3),
         }
     }
 
-    /// Prepares for up to `more` new tuples. `id_count` bounds the ids, if tuples are single ids.
-    pub fn expect(&mut self, more: usize, id_count: Option<u32>) {
-        let Self::Packed(map) = self else { return };
-        match id_count.map(|count| count as usize) {
-            Some(count) if (map.len() + more) * 8 >= count => {
-                let mut dense = vec![NONE; count];
-                map.iter()
-                    .for_each(|(key, &value)| dense[key.0[0] as usize] = value);
-                *self = Self::Dense(dense);
+    /// Brings the places of `tuples`, which are laid end to end, into the cache.
+    pub fn warm(&mut self, tuples: &[u32], length: usize) {
+        match self {
+            Self::Dense(dense) if dense.len() > 1 << 17 => warm(
+                tuples
+                    .iter()
+                    .map(|&id| dense[(dense.len() - 1).min(id as usize)]),
+            ),
+            Self::Hashed {
+                table,
+                rows,
+                hashes,
+            } if rows.len() > 1 << 17 => {
+                hashes.clear();
+                hashes.extend(tuples.chunks_exact(length).map(hash));
+                table.prepare(hashes);
+                hashes
+                    .iter_mut()
+                    .for_each(|hash| *hash = table.find(*hash, |_| true));
+                warm(
+                    hashes
+                        .iter()
+                        .map(|&row| rows[(rows.len() - 1).min(row as usize * (length + 1))]),
+                );
             }
-            _ => map.reserve(more / 2),
+            _ => {}
         }
     }
 
@@ -59,11 +77,9 @@ impl TupleMap {
     pub fn get(&self, tuple: &[u32]) -> u32 {
         let found = match self {
             Self::Dense(dense) => dense.get(tuple[0] as usize),
-            Self::Packed(map) => map.get(&pack(tuple)),
-            Self::Wide { table, rows } => {
-                let found = table.find(hash(tuple), |&at| rows[at + 1..][..tuple.len()] == *tuple);
-                found.map(|&at| &rows[at])
-            }
+            Self::Hashed { table, rows, .. } => rows.get(
+                table.find(hash(tuple), |row| holds(rows, row, tuple)) as usize * (tuple.len() + 1),
+            ),
         };
         found.copied().unwrap_or(NONE)
     }
@@ -79,17 +95,17 @@ impl TupleMap {
                 }
                 &mut dense[id]
             }
-            Self::Packed(map) => map.entry(pack(tuple)).or_insert(NONE),
-            Self::Wide { table, rows } => {
-                let stored = |&at: &usize| &rows[at + 1..][..tuple.len()];
-                let entry =
-                    table.entry(hash(tuple), |at| stored(at) == tuple, |at| hash(stored(at)));
-                let at = *entry.or_insert(rows.len()).get();
-                if at == rows.len() {
+            Self::Hashed { table, rows, .. } => {
+                table.reserve(1);
+                let start = table
+                    .find_or_insert(hash(tuple), table.len(), |row| holds(rows, row, tuple))
+                    as usize
+                    * (tuple.len() + 1);
+                if start == rows.len() {
                     rows.push(NONE);
-                    rows.extend_from_slice(tuple);
+                    tuple.iter().for_each(|&id| rows.push(id));
                 }
-                &mut rows[at]
+                &mut rows[start]
             }
         }
     }
@@ -97,17 +113,25 @@ impl TupleMap {
     pub fn memory(&self) -> usize {
         match self {
             Self::Dense(dense) => dense.capacity() * 4,
-            Self::Packed(map) => map.allocation_size(),
-            Self::Wide { table, rows } => table.allocation_size() + rows.capacity() * 4,
+            Self::Hashed { table, rows, .. } => table.memory() + rows.capacity() * 4,
         }
     }
 }
 
 #[inline]
-fn pack(tuple: &[u32]) -> Pair {
-    Pair([0, 1].map(|at| tuple.get(at).copied().unwrap_or(0)))
+fn holds(rows: &[u32], row: u32, tuple: &[u32]) -> bool {
+    rows[row as usize * (tuple.len() + 1) + 1..]
+        .iter()
+        .zip(tuple)
+        .all(|(a, b)| a == b)
 }
 
-fn hash(tuple: &[u32]) -> u64 {
-    FixedState::default().hash_one(tuple)
+/// Ids are small and dense, so each is folded in by a wide multiplication.
+#[inline]
+fn hash(tuple: &[u32]) -> u32 {
+    let fold = |hash: u64, &id: &u32| {
+        let product = u128::from(hash ^ u64::from(id)) * 0x9e37_79b9_7f4a_7c15;
+        product as u64 ^ (product >> 64) as u64
+    };
+    (tuple.iter().fold(0x243f_6a88_85a3_08d3, fold) >> 32) as u32
 }

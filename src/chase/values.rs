@@ -6,20 +6,21 @@
 //! - In a keyed class, two roots have the same id exactly if they are the same value.
 
 use std::cmp::Ordering;
-use std::hash::BuildHasher;
+use std::hash::{BuildHasher, Hasher};
 
-use foldhash::fast::FixedState;
-use hashbrown::HashTable;
-use hashbrown::hash_table::Entry;
+use foldhash::quality::FixedState;
 
+use super::id_table::IdTable;
 use crate::analysis::Class;
 use crate::label;
-use crate::rows::{Column, NONE};
+use crate::rows::{LargeColumn, NONE, equal, warm};
 
 const KNOWN: u8 = 1;
 /// The highest-ranked constants of the group differ, so that it counts as an unknown.
 const TIED: u8 = 2;
 const CONFLICTED: u8 = 4;
+
+const ROOT: u32 = 1 << 31;
 
 /// Where a run of nodes comes from.
 #[derive(Debug, Clone, Copy)]
@@ -38,14 +39,13 @@ pub struct Watcher {
 
 #[derive(Default)]
 pub struct Values {
-    pub pool: Column,
+    pub pool: LargeColumn,
     /// The pool starts with the constants of target rules, which outrank all others.
     pub rule_constants: u32,
     pub segments: Vec<Segment>,
     state: Vec<u8>,
-    /// Empty, like `size`, in a class that nothing equates.
+    /// Each node's parent, or [`ROOT`] and the size of its group. Empty in a class that nothing equates.
     parent: Vec<u32>,
-    size: Vec<u32>,
     ids: Vec<u32>,
     id_count: u32,
     /// The labels of the nodes from `first_labelled` on.
@@ -61,7 +61,7 @@ pub struct Values {
 
 impl Values {
     /// `pool` holds the constants; `labels` belong to the last of `count` nodes.
-    pub fn new(class: &Class, pool: Column, count: u32, labels: Vec<u128>) -> Self {
+    pub fn new(class: &Class, pool: LargeColumn, count: u32, labels: Vec<u128>) -> Self {
         let mut state = Vec::with_capacity(count as usize);
         match pool.has_nulls() {
             true => state.extend((0..pool.len()).map(|row| u8::from(pool.is_valid(row)) * KNOWN)),
@@ -72,8 +72,7 @@ impl Values {
         let mut values = Self {
             pool,
             state,
-            parent: (0..merged).collect(),
-            size: vec![1; merged as usize],
+            parent: vec![ROOT | 1; merged as usize],
             first_labelled: count - labels.len() as u32,
             labels,
             class: class.clone(),
@@ -85,28 +84,35 @@ impl Values {
         values
     }
 
+    /// Gives each distinct constant an id, and each unknown one of its own.
     fn intern(&mut self) {
         let (pool, hasher) = (&self.pool, FixedState::default());
-        let hash = |&(row, _): &(u32, u32)| hasher.hash_one(pool.value(row as usize));
-        let mut seen = HashTable::with_capacity(pool.len().min(1 << 16));
-        let mut next = 0;
-        let id = |(row, &state): (usize, &u8)| {
-            if state == KNOWN {
-                let entry = (row as u32, next);
-                match seen.entry(
-                    hash(&entry),
-                    |&(other, _)| pool.same(row, pool, other as usize),
-                    hash,
-                ) {
-                    Entry::Occupied(found) => return found.get().1,
-                    Entry::Vacant(vacant) => _ = vacant.insert(entry),
-                }
+        let mut seen = IdTable::with_capacity(pool.len().min(1 << 16));
+        let (mut ids, mut next) = (Vec::with_capacity(self.state.len()), 0);
+        let mut hashes = Vec::new();
+        for start in (0..pool.len()).step_by(256) {
+            let rows = start..pool.len().min(start + 256);
+            hashes.clear();
+            hashes.extend(
+                rows.clone()
+                    .map(|row| pool.get(row).map_or(0, |value| hash_bytes(&hasher, value))),
+            );
+            seen.prepare(&hashes);
+            for (row, &hash) in rows.zip(&hashes) {
+                let first = match pool.get(row) {
+                    Some(value) => seen.find_or_insert(hash, row as u32, |other| {
+                        equal(value, pool.value(other as usize))
+                    }),
+                    None => row as u32,
+                };
+                let earlier = ids.get(first as usize).copied();
+                ids.push(earlier.unwrap_or(next));
+                next += u32::from(earlier.is_none());
             }
-            next += 1;
-            next - 1
-        };
-        self.ids = self.state.iter().enumerate().map(id).collect();
-        self.id_count = next;
+        }
+        self.id_count = next + (self.state.len() - pool.len()) as u32;
+        ids.extend(next..self.id_count);
+        self.ids = ids;
     }
 
     pub fn len(&self) -> u32 {
@@ -118,11 +124,9 @@ impl Values {
     }
 
     pub fn add_unknown(&mut self, label: u128) {
-        let node = self.len();
         self.state.push(0);
         if self.class.equated {
-            self.parent.push(node);
-            self.size.push(1);
+            self.parent.push(ROOT | 1);
         }
         if self.class.keyed {
             self.ids.push(self.id_count);
@@ -134,13 +138,20 @@ impl Values {
     }
 
     #[inline]
-    pub fn find(&mut self, mut node: u32) -> u32 {
-        while let Some(&parent) = self
-            .parent
+    fn parent(&self, node: u32) -> Option<u32> {
+        self.parent
             .get(node as usize)
-            .filter(|&&parent| parent != node)
-        {
-            let grandparent = self.parent[parent as usize];
+            .copied()
+            .filter(|&parent| parent < ROOT)
+    }
+
+    /// The root of a node. [`NONE`] is its own.
+    #[inline]
+    pub fn find(&mut self, mut node: u32) -> u32 {
+        while let Some(parent) = self.parent(node) {
+            let Some(grandparent) = self.parent(parent) else {
+                return parent;
+            };
             self.parent[node as usize] = grandparent;
             node = grandparent;
         }
@@ -149,14 +160,68 @@ impl Values {
 
     /// [`Self::find`] for readers, which cannot shorten the way.
     pub fn peek_root(&self, mut node: u32) -> u32 {
-        while let Some(&parent) = self
-            .parent
-            .get(node as usize)
-            .filter(|&&parent| parent != node)
-        {
+        while let Some(parent) = self.parent(node) {
             node = parent;
         }
         node
+    }
+
+    /// Whether the class is too large for the cache, so that [`Self::warm`] pays.
+    pub fn is_large(&self) -> bool {
+        self.parent.len() > 1 << 17
+    }
+
+    /// Brings the likely roots of `nodes` into the cache, and leaves those in `nodes`.
+    pub fn warm(&self, nodes: &mut [u32]) {
+        let last = self.parent.len() - 1;
+        for _ in 0..3 {
+            for node in &mut *nodes {
+                let parent = self.parent[last.min(*node as usize)];
+                *node = std::hint::select_unpredictable(parent < ROOT, parent, *node);
+            }
+        }
+        warm(nodes.iter().map(|&node| {
+            u32::from(self.state[last.min(node as usize)]) ^ self.label(node).unwrap_or(0) as u32
+        }));
+    }
+
+    /// The roots of `nodes`, in place.
+    pub fn find_all(&mut self, nodes: &mut [u32]) {
+        let Some(last) = self.parent.len().checked_sub(1) else {
+            return;
+        };
+        for nodes in nodes.chunks_mut(512) {
+            // Whether a cell is empty, or a root already, is too random to branch on.
+            let mut moved = true;
+            for _ in 0..3 {
+                if !std::mem::take(&mut moved) {
+                    break;
+                }
+                for node in &mut *nodes {
+                    let parent = self.parent[last.min(*node as usize)];
+                    let moves = (parent < ROOT) & (*node != NONE);
+                    *node = std::hint::select_unpredictable(moves, parent, *node);
+                    moved |= moves;
+                }
+            }
+            nodes
+                .iter_mut()
+                .filter(|_| moved)
+                .for_each(|node| *node = self.find(*node));
+        }
+    }
+
+    /// `root` if it is a constant, and otherwise [`NONE`].
+    #[inline]
+    pub fn constant(&self, root: u32) -> u32 {
+        let state = self
+            .state
+            .get((root as usize).min(self.state.len().wrapping_sub(1)));
+        std::hint::select_unpredictable(
+            state.is_some_and(|state| state & (KNOWN | TIED) == KNOWN),
+            root,
+            NONE,
+        )
     }
 
     #[inline]
@@ -192,10 +257,9 @@ impl Values {
 
     /// Each unknown that was never a constant, with the number of nodes that were merged into it.
     pub fn unknowns(&self) -> impl Iterator<Item = (u32, u32)> {
-        let nodes = self.parent.iter().zip(&self.state).zip(&self.size).zip(0..);
-        nodes.filter_map(|(((&parent, &state), &size), node)| {
-            (parent == node && state == 0).then_some((node, size))
-        })
+        let nodes = self.parent.iter().zip(&self.state).zip(0..);
+        let roots = nodes.filter(|&((&parent, &state), _)| (parent >= ROOT) & (state == 0));
+        roots.map(|((&parent, _), node)| (node, parent - ROOT))
     }
 
     /// The run of nodes that an assignment's `node` is in, and its row there.
@@ -233,7 +297,7 @@ impl Values {
 
     /// Equates two nodes, and returns whether that brought different constants together.
     /// `priority` gives the rank of a block's row.
-    #[inline]
+    #[inline(always)]
     pub fn union<'a>(
         &mut self,
         a: u32,
@@ -253,15 +317,15 @@ impl Values {
             }
             _ => known_a.cmp(&known_b),
         };
-        let larger = || self.size[a as usize].cmp(&self.size[b as usize]);
+        let larger = || self.parent[a as usize].cmp(&self.parent[b as usize]);
         let (winner, loser) = if rank.then_with(larger).is_ge() {
             (a, b)
         } else {
             (b, a)
         };
         let clash = known_a && known_b && !self.are_equal_constants(a, b);
-        self.parent[loser as usize] = winner;
-        self.size[winner as usize] += self.size[loser as usize];
+        self.parent[winner as usize] +=
+            std::mem::replace(&mut self.parent[loser as usize], winner) - ROOT;
         self.state[winner as usize] |= self.state[loser as usize] & CONFLICTED;
         if let (Some(kept), Some(other)) = (self.label(winner), self.label(loser)) {
             self.labels[(winner - self.first_labelled) as usize] = kept.min(other);
@@ -282,7 +346,7 @@ impl Values {
             && self.is_constant(b)
             && match self.class.keyed {
                 true => self.id(a) == self.id(b),
-                false => self.pool.same(a as usize, &self.pool, b as usize),
+                false => equal(self.pool.value(a as usize), self.pool.value(b as usize)),
             }
     }
 
@@ -306,6 +370,7 @@ impl Values {
         }
     }
 
+    #[cold]
     fn tie(&mut self, root: u32) {
         if self.is_constant(root) {
             self.state[root as usize] |= TIED;
@@ -319,17 +384,11 @@ impl Values {
 
     /// Frees all that reading the values of roots does not need.
     pub fn finish(&mut self) {
-        (
-            self.parent,
-            self.size,
-            self.ids,
-            self.first_watcher,
-            self.watchers,
-        ) = Default::default();
+        (self.parent, self.ids, self.first_watcher, self.watchers) = Default::default();
     }
 
     pub fn memory(&self) -> usize {
-        let words = [&self.parent, &self.size, &self.ids, &self.first_watcher];
+        let words = [&self.parent, &self.ids, &self.first_watcher];
         self.pool.memory()
             + self.state.capacity()
             + words
@@ -339,4 +398,11 @@ impl Values {
             + self.labels.capacity() * 16
             + self.watchers.capacity() * 12
     }
+}
+
+#[inline]
+fn hash_bytes(state: &FixedState, bytes: &[u8]) -> u32 {
+    let mut hasher = state.build_hasher();
+    hasher.write(bytes);
+    hasher.finish() as u32
 }

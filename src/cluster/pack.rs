@@ -87,7 +87,7 @@ impl ExecutionPlan for PackExec {
                     None => packer.finish(),
                 };
                 reservation.resize(packer.memory());
-                Result::Ok(stream::iter(chunks.into_iter().map(Result::Ok)))
+                Result::<_>::Ok(stream::iter(chunks.into_iter().map(Result::<_>::Ok)))
             });
         Ok(self.base.stream(
             chunks

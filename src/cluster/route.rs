@@ -110,14 +110,14 @@ impl ExecutionPlan for RouteExec {
                         }
                         (packed, _) => parcel::encode(id, &packed),
                     };
-                Result::Ok(stream::iter(
+                Result::<_>::Ok(stream::iter(
                     parcel::decode(&batch)?
                         .into_iter()
                         .map(route)
                         .collect::<Vec<_>>(),
                 ))
             });
-            Result::Ok(batches.try_flatten())
+            Result::<_>::Ok(batches.try_flatten())
         };
         Ok(self.base.stream(stream::once(routed).try_flatten()))
     }

@@ -57,13 +57,7 @@ pub async fn run_scheduler(bind: &str, say: impl Fn(String)) -> Result<()> {
             .build_arc()?,
     );
     let session = move |config| {
-        if server.get().is_some_and(|server| {
-            server
-                .state
-                .executor_manager
-                .get_alive_executors()
-                .is_empty()
-        }) {
+        if server.get().is_some_and(|server| !server.is_ready()) {
             return exec_err!("{NO_EXECUTORS}");
         }
         let builder = SessionStateBuilder::new_from_existing(default_session_builder(config)?);

@@ -127,7 +127,7 @@ impl ExecutionPlan for SaturationSetsExec {
                     ],
                 )?)
             });
-            Result::Ok(stream::iter(batches))
+            Result::<_>::Ok(stream::iter(batches))
         };
         Ok(self.base.stream(stream::once(find).try_flatten()))
     }

@@ -192,7 +192,7 @@ impl Gather {
         waiting.sort_by_key(|(_, piece)| !piece.is_spilled());
         self.in_parallel(waiting, move |gather, (block, piece)| {
             let roots = sets.roots(piece.bucket..piece.bucket + piece.rows() as u32);
-            let mut spilled = Chunk::default();
+            let mut spilled = Vec::new();
             let (chunk, _) = Piece::read(std::slice::from_ref(&piece), &mut spilled)?.remove(0);
             let sorted = Sorted::by_hash(chunk, roots.into_iter().map(|root| mix(root.into())));
             drop((piece, spilled));
@@ -232,7 +232,7 @@ fn link(sets: &Sets, pieces: &[Piece]) -> Result<()> {
     let mut first: HashMap<u64, u32> = HashMap::with_capacity(count.min(1 << 16));
     let mut pairs = Vec::new();
     for pieces in pieces.chunks(256) {
-        for (chunk, rows) in Piece::read(pieces, &mut Chunk::default())? {
+        for (chunk, rows) in Piece::read(pieces, &mut Vec::new())? {
             let (hashes, members) = (
                 &chunk.columns[0].values()[rows.clone()],
                 &chunk.columns[1].values()[rows],

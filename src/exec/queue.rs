@@ -16,7 +16,7 @@ use super::run::Run;
 use crate::analysis::Routing;
 use crate::chase::{self, Portion, Report, Solution, Supervisor};
 use crate::error::{Error, ErrorKind, Result};
-use crate::rows::Chunk;
+
 use crate::shuffle::{Lane, Piece, Store};
 
 /// A unit with more assignments than this would hold up a cancellation, so it gets its own thread.
@@ -279,7 +279,7 @@ impl Watch {
     fn chase(self, unit: Unit, report: &mut Report) -> Result<(Solution, Lease)> {
         let metrics = &self.run.metrics;
         let solution = metrics.timed(&metrics.chase_time, || {
-            let mut spilled = vec![Chunk::default(); unit.pieces.len()];
+            let mut spilled = vec![Vec::new(); unit.pieces.len()];
             let slices = unit
                 .pieces
                 .iter()

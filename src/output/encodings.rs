@@ -10,7 +10,7 @@ use parquet::file::properties::WriterProperties;
 use parquet::schema::types::ColumnPath;
 
 use crate::error::Result;
-use crate::rows::{Column, width_of};
+use crate::rows::{LargeColumn, width_of};
 
 pub const SAMPLE_ROWS: usize = 1 << 14;
 const ROW_GROUP_ROWS: usize = 1 << 18;
@@ -43,7 +43,7 @@ pub fn writer_properties(
 }
 
 fn has_repeats(sample: &[RecordBatch], index: usize, data_type: &DataType) -> bool {
-    let mut column = Column::new(width_of(data_type));
+    let mut column = LargeColumn::new(width_of(data_type));
     for array in sample.iter().map(|batch| batch.column(index)) {
         column.append(&array.slice(0, array.len().min(SAMPLE_ROWS - column.len())));
     }

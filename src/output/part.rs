@@ -30,7 +30,7 @@ pub struct PartWriter {
     schema: SchemaRef,
     /// The first rows of a file wait until there are enough to choose its encodings by.
     sample: Vec<RecordBatch>,
-    encoder: Option<ArrowWriter<Vec<u8>>>,
+    encoder: Option<ArrowWriter<Encoded>>,
     upload: Option<(Upload, StagedPart)>,
     finished: Vec<StagedPart>,
     /// The bytes of the row group under construction.
@@ -124,15 +124,19 @@ impl PartWriter {
     }
 
     /// Hands the waiting rows to the encoder.
-    fn encode(&mut self) -> Result<&mut ArrowWriter<Vec<u8>>> {
+    fn encode(&mut self) -> Result<&mut ArrowWriter<Encoded>> {
         let encoder = match &mut self.encoder {
             Some(encoder) => encoder,
             none => {
                 let properties =
                     writer_properties(&self.schema, &self.sample, &self.staging.compression)?;
                 none.insert(
-                    ArrowWriter::try_new(Vec::new(), Arc::clone(&self.schema), Some(properties))
-                        .map_err(failed)?,
+                    ArrowWriter::try_new(
+                        Encoded::default(),
+                        Arc::clone(&self.schema),
+                        Some(properties),
+                    )
+                    .map_err(failed)?,
                 )
             }
         };
@@ -156,12 +160,12 @@ impl PartWriter {
     }
 
     async fn upload_encoded(&mut self) -> Result<()> {
-        let bytes = self
+        let pieces = self
             .encoder
             .as_mut()
-            .map(|encoder| std::mem::take(encoder.inner_mut()))
+            .map(|encoder| std::mem::take(&mut encoder.inner_mut().0))
             .unwrap_or_default();
-        if bytes.is_empty() {
+        if pieces.is_empty() {
             return Ok(());
         }
         let (upload, part) = match &mut self.upload {
@@ -181,8 +185,37 @@ impl PartWriter {
                 ))
             }
         };
-        part.bytes += bytes.len() as u64;
-        upload.write(bytes.into()).await
+        for piece in pieces {
+            part.bytes += piece.len() as u64;
+            upload.write(piece.into()).await?;
+        }
+        Ok(())
+    }
+}
+
+/// Encoded bytes that wait for their upload, in pieces so that growing copies nothing.
+#[derive(Default)]
+struct Encoded(Vec<Vec<u8>>);
+
+impl std::io::Write for Encoded {
+    fn write(&mut self, bytes: &[u8]) -> std::io::Result<usize> {
+        match self
+            .0
+            .last_mut()
+            .filter(|piece| piece.len() + bytes.len() <= piece.capacity())
+        {
+            Some(piece) => piece.extend_from_slice(bytes),
+            None => {
+                let mut piece = Vec::with_capacity(bytes.len().max(8192 << self.0.len().min(7)));
+                piece.extend_from_slice(bytes);
+                self.0.push(piece);
+            }
+        }
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> std::io::Result<()> {
+        Ok(())
     }
 }
 

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use arrow::array::{
-    Array, ArrayData, ArrayRef, AsArray, BinaryArray, BooleanArray, GenericByteArray,
-    GenericByteViewArray, StringArray, make_array, new_null_array,
+    Array, ArrayData, ArrayRef, AsArray, BinaryArray, BooleanArray, ByteView, GenericByteArray,
+    GenericByteViewArray, MAX_INLINE_VIEW_LEN, StringArray, make_array, new_null_array,
 };
 use arrow::buffer::{BooleanBuffer, Buffer, NullBuffer, OffsetBuffer};
 use arrow::datatypes::{
@@ -12,7 +12,7 @@ use arrow::datatypes::{
 };
 
 use super::NONE;
-use super::column::{Column, copy};
+use super::column::{Column, Offset, SHORT, push_prefix};
 use crate::error::{Error, Result};
 
 /// The bytes that a [`Column`] takes for each value of this type, or zero if they vary.
@@ -41,7 +41,7 @@ pub fn normalize_floats(array: ArrayRef) -> ArrayRef {
     }
 }
 
-impl Column {
+impl<O: Offset> Column<O> {
     /// Appends an array of a scalar type whose [`width_of`] is this column's.
     pub fn append(&mut self, array: &dyn Array) {
         if array.logical_null_count() == array.len() {
@@ -75,22 +75,37 @@ impl Column {
             offsets[array.len()].as_usize(),
             self.data.len(),
         );
-        self.offsets
-            .extend(offsets[1..].iter().map(|end| end.as_usize() - first + base));
+        self.offsets.extend(
+            offsets[1..]
+                .iter()
+                .map(|end| O::new(end.as_usize() - first + base)),
+        );
         self.data
             .extend_from_slice(&array.value_data()[first..last]);
     }
 
     fn append_views<T: ByteViewType>(&mut self, array: &GenericByteViewArray<T>) {
-        let (mut start, mut end) = (self.data.len(), self.data.len());
+        let mut end = self.data.len();
         self.offsets.extend(array.lengths().map(|length| {
             end += length as usize;
-            end
+            O::new(end)
         }));
-        self.data.resize(end, 0);
-        for value in array.bytes_iter() {
-            copy(&mut self.data[start..][..value.len()], value);
-            start += value.len();
+        self.data.reserve(end + SHORT - self.data.len());
+        for &view in array.views() {
+            let len = view as u32;
+            if len <= MAX_INLINE_VIEW_LEN {
+                let end = self.data.len() + len as usize;
+                self.data.extend_from_slice(&(view >> 32).to_le_bytes());
+                self.data.truncate(end);
+            } else {
+                let view = ByteView::from(view);
+                let buffer = &array.data_buffers()[view.buffer_index as usize];
+                push_prefix(
+                    &mut self.data,
+                    &buffer[view.offset as usize..],
+                    len as usize,
+                );
+            }
         }
     }
 
@@ -103,37 +118,29 @@ impl Column {
             return Ok(new_null_array(data_type, rows.len()));
         }
         let nulls = Some(nulls).filter(|nulls| nulls.null_count() > 0);
-        let width = width_of(data_type);
-        let data = match (data_type, width) {
-            (DataType::Utf8, _) => {
-                let (offsets, data) = self.gather_bytes(rows)?;
-                return Ok(Arc::new(StringArray::try_new(offsets, data, nulls)?));
-            }
-            (_, 0) => {
-                let (offsets, data) = self.gather_bytes(rows)?;
-                return Ok(Arc::new(BinaryArray::try_new(offsets, data, nulls)?));
-            }
-            (DataType::Boolean, _) => {
-                let is_true = |at: usize| rows[at] != NONE && self.value(rows[at] as usize) == [1];
-                return Ok(Arc::new(BooleanArray::new(
-                    BooleanBuffer::collect_bool(rows.len(), is_true),
-                    nulls,
-                )));
-            }
-            (_, 4) if self.width == 4 => self.gather_fixed::<4>(rows),
-            (_, 8) if self.width == 8 => self.gather_fixed::<8>(rows),
-            _ => {
-                let mut data = vec![0; rows.len() * width];
-                for (to, &row) in data
-                    .chunks_exact_mut(width)
-                    .zip(rows)
-                    .filter(|(_, row)| **row != NONE)
-                {
-                    copy(to, self.value(row as usize));
-                }
-                data
+        let data = match width_of(data_type) {
+            0 => return self.gather_variable(rows, data_type, nulls),
+            width if width == self.width => self.take_fixed(rows),
+            width => {
+                let zero = vec![0; width];
+                rows.iter()
+                    .flat_map(|&row| {
+                        if row == NONE {
+                            &zero
+                        } else {
+                            self.value(row as usize)
+                        }
+                    })
+                    .copied()
+                    .collect()
             }
         };
+        if *data_type == DataType::Boolean {
+            return Ok(Arc::new(BooleanArray::new(
+                data.iter().map(|&byte| byte != 0).collect(),
+                nulls,
+            )));
+        }
         let builder = ArrayData::builder(data_type.clone())
             .len(rows.len())
             .nulls(nulls);
@@ -145,39 +152,23 @@ impl Column {
         ))
     }
 
-    fn gather_fixed<const N: usize>(&self, rows: &[u32]) -> Vec<u8> {
-        let values = self.data.as_chunks::<N>().0;
-        let taken = rows
-            .iter()
-            .map(|&row| *values.get(row as usize).unwrap_or(&[0; N]));
-        taken.collect::<Vec<_>>().into_flattened()
-    }
-
-    fn gather_bytes(&self, rows: &[u32]) -> Result<(OffsetBuffer<i32>, Buffer)> {
-        let value = |&row: &u32| {
-            if row == NONE {
-                &[][..]
-            } else {
-                self.value(row as usize)
-            }
-        };
-        let mut end = 0;
-        let mut offsets = Vec::with_capacity(rows.len() + 1);
-        offsets.push(0);
-        offsets.extend(rows.iter().map(|row| {
-            end += value(row).len();
-            end as i32
-        }));
-        if i32::try_from(end).is_err() {
+    fn gather_variable(
+        &self,
+        rows: &[u32],
+        data_type: &DataType,
+        nulls: Option<NullBuffer>,
+    ) -> Result<ArrayRef> {
+        let (offsets, data) = self.take_variable(rows, |end| end as i32);
+        if i32::try_from(data.len()).is_err() {
             return Err(
                 Error::new("one batch of the result has more than 2 GB in one column")
                     .hint("lower datafusion.execution.batch_size"),
             );
         }
-        let mut data = vec![0; end];
-        for (value, &start) in rows.iter().map(value).zip(&offsets) {
-            copy(&mut data[start as usize..][..value.len()], value);
-        }
-        Ok((OffsetBuffer::new(offsets.into()), Buffer::from_vec(data)))
+        let (offsets, data) = (OffsetBuffer::new(offsets.into()), Buffer::from_vec(data));
+        Ok(match data_type {
+            DataType::Utf8 => Arc::new(StringArray::try_new(offsets, data, nulls)?),
+            _ => Arc::new(BinaryArray::try_new(offsets, data, nulls)?),
+        })
     }
 }

@@ -55,11 +55,11 @@ impl Chunk {
     }
 
     /// Moves the rows out, and leaves room for as many again.
-    pub fn take(&mut self) -> Self {
+    pub fn detach(&mut self) -> Self {
         let rows = self.rows();
         let take = |column: &mut Column| {
             let (mut next, bytes) = (Column::new(column.width), column.data.len());
-            next.reserve(rows, bytes + bytes / 32);
+            next.reserve(rows, bytes + bytes / 32 + 64);
             std::mem::replace(column, next)
         };
         Self {
@@ -67,13 +67,13 @@ impl Chunk {
         }
     }
 
-    /// See [`Column::scatter`].
-    pub fn scatter(&self, places: &[u32], len: usize) -> Self {
+    /// The chunk of these rows.
+    pub fn take(&self, rows: &[u32]) -> Self {
         Self {
             columns: self
                 .columns
                 .iter()
-                .map(|column| column.scatter(places, len))
+                .map(|column| column.take(rows))
                 .collect(),
         }
     }
@@ -97,7 +97,7 @@ impl Chunk {
             }
             if column.width == 0 {
                 let lengths = column.offsets[rows.start..=rows.end].windows(2);
-                out.extend(lengths.flat_map(|pair| ((pair[1] - pair[0]) as u32).to_le_bytes()));
+                out.extend(lengths.flat_map(|pair| (pair[1] - pair[0]).to_le_bytes()));
             }
             out.extend_from_slice(&column.data[column.span(rows.clone())]);
         }
@@ -141,7 +141,7 @@ impl Chunk {
                 let lengths = bytes.split_off(..rows * 4)?.as_chunks::<4>().0;
                 column.offsets.extend(lengths.iter().map(|length| {
                     end += u32::from_le_bytes(*length) as usize;
-                    end
+                    end as u32
                 }));
             }
             column

@@ -4,14 +4,47 @@ use std::ops::Range;
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
+/// A position in a column's bytes.
+pub trait Offset: Copy + Default {
+    fn new(position: usize) -> Self;
+    fn get(self) -> usize;
+}
+
+impl Offset for u32 {
+    #[inline]
+    fn new(position: usize) -> Self {
+        position as Self
+    }
+
+    #[inline]
+    fn get(self) -> usize {
+        self as usize
+    }
+}
+
+impl Offset for usize {
+    #[inline]
+    fn new(position: usize) -> Self {
+        position
+    }
+
+    #[inline]
+    fn get(self) -> usize {
+        self
+    }
+}
+
+/// A column that may exceed 4 GB.
+pub type LargeColumn = Column<usize>;
+
 #[derive(Debug, Clone, Default)]
-pub struct Column {
+pub struct Column<O = u32> {
     /// The bytes per value, or zero if they vary.
     pub(super) width: usize,
     pub(super) len: usize,
     pub(super) data: Vec<u8>,
     /// Where each value starts, and where the last ends, if widths vary.
-    pub(super) offsets: Vec<usize>,
+    pub(super) offsets: Vec<O>,
     pub(super) nulls: Nulls,
 }
 
@@ -25,7 +58,7 @@ pub(super) enum Nulls {
     Some(Vec<bool>),
 }
 
-impl Column {
+impl<O: Offset> Column<O> {
     pub fn new(width: usize) -> Self {
         Self {
             width,
@@ -75,12 +108,12 @@ impl Column {
     }
 
     /// The bytes of a row that is not NULL.
-    #[inline]
+    #[inline(always)]
     pub fn value(&self, row: usize) -> &[u8] {
         &self.data[self.span(row..row + 1)]
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn get(&self, row: usize) -> Option<&[u8]> {
         self.is_valid(row).then(|| self.value(row))
     }
@@ -88,7 +121,7 @@ impl Column {
     #[inline]
     pub(super) fn span(&self, rows: Range<usize>) -> Range<usize> {
         match self.width {
-            0 => self.offsets[rows.start]..self.offsets[rows.end],
+            0 => self.offsets[rows.start].get()..self.offsets[rows.end].get(),
             width => rows.start * width..rows.end * width,
         }
     }
@@ -113,7 +146,7 @@ impl Column {
         } else {
             0
         };
-        self.data.capacity() + self.offsets.capacity() * size_of::<usize>() + flags
+        self.data.capacity() + self.offsets.capacity() * size_of::<O>() + flags
     }
 
     pub fn reserve(&mut self, rows: usize, bytes: usize) {
@@ -162,13 +195,13 @@ impl Column {
     /// Gives the rows that have no bytes yet the bytes of a NULL.
     fn pad(&mut self) {
         match self.width {
-            0 => self.offsets.resize(self.len + 1, self.data.len()),
+            0 => self.offsets.resize(self.len + 1, O::new(self.data.len())),
             width => self.data.resize(self.len * width, 0),
         }
     }
 
     /// Appends rows of a column of the same width, or of any width if this one's varies.
-    pub fn extend(&mut self, other: &Self, rows: Range<usize>) {
+    pub fn extend<P: Offset>(&mut self, other: &Column<P>, rows: Range<usize>) {
         let valid = match &other.nulls {
             Nulls::All => return self.push_nulls(rows.len()),
             Nulls::None => None,
@@ -180,64 +213,88 @@ impl Column {
             (0, 0) => {
                 let ends = &other.offsets[rows.start + 1..rows.end + 1];
                 self.offsets
-                    .extend(ends.iter().map(|end| end - span.start + base));
+                    .extend(ends.iter().map(|end| O::new(end.get() - span.start + base)));
             }
             (0, width) => self
                 .offsets
-                .extend((1..=rows.len()).map(|row| base + row * width)),
+                .extend((1..=rows.len()).map(|row| O::new(base + row * width))),
             _ => {}
         }
         self.data.extend_from_slice(&other.data[span]);
     }
 
-    /// The column with each row moved to `places[row]`. Rows whose place is beyond `len` are dropped.
-    pub fn scatter(&self, places: &[u32], len: usize) -> Self {
-        let kept = || {
-            places
-                .iter()
-                .enumerate()
-                .filter(|(_, place)| (**place as usize) < len)
-                .map(|(row, &place)| (row, place as usize))
-        };
+    /// The column of these rows.
+    pub fn take(&self, rows: &[u32]) -> Self {
         let mut out = Self {
-            len,
+            len: rows.len(),
             ..Self::new(self.width)
         };
         out.nulls = match &self.nulls {
             Nulls::All => return out,
             Nulls::None => Nulls::None,
-            Nulls::Some(valid) => Nulls::Some(scatter(valid, kept(), len, false)),
-        };
-        out.data = match self.width {
-            0 => {
-                out.offsets = vec![0; len + 1];
-                kept().for_each(|(row, place)| {
-                    out.offsets[place + 1] = self.offsets[row + 1] - self.offsets[row]
-                });
-                let mut end = 0;
-                for offset in &mut out.offsets {
-                    end += *offset;
-                    *offset = end;
-                }
-                let mut data = vec![0; end];
-                for (row, place) in kept() {
-                    let value = &self.data[self.offsets[row]..self.offsets[row + 1]];
-                    copy(&mut data[out.offsets[place]..][..value.len()], value);
-                }
-                data
-            }
-            4 => scatter(self.data.as_chunks::<4>().0, kept(), len, [0; 4]).into_flattened(),
-            8 => scatter(self.data.as_chunks::<8>().0, kept(), len, [0; 8]).into_flattened(),
-            16 => scatter(self.data.as_chunks::<16>().0, kept(), len, [0; 16]).into_flattened(),
-            width => {
-                let mut data = vec![0; len * width];
-                kept().for_each(|(row, place)| {
-                    copy(&mut data[place * width..][..width], self.value(row))
-                });
-                data
+            Nulls::Some(valid) => {
+                Nulls::Some(rows.iter().map(|&row| valid[row as usize]).collect())
             }
         };
+        match self.width {
+            0 => (out.offsets, out.data) = self.take_variable(rows, O::new),
+            _ => out.data = self.take_fixed(rows),
+        }
         out
+    }
+
+    /// The bytes of `rows`, in a column that has values. Rows beyond the end give any bytes.
+    pub(super) fn take_fixed(&self, rows: &[u32]) -> Vec<u8> {
+        fn take<const N: usize>(data: &[u8], rows: &[u32]) -> Vec<u8> {
+            let values = data.as_chunks::<N>().0;
+            let last = values.len() - 1;
+            rows.iter()
+                .map(|&row| values[last.min(row as usize)])
+                .collect::<Vec<_>>()
+                .into_flattened()
+        }
+        match self.width {
+            1 => take::<1>(&self.data, rows),
+            4 => take::<4>(&self.data, rows),
+            8 => take::<8>(&self.data, rows),
+            16 => take::<16>(&self.data, rows),
+            _ => rows
+                .iter()
+                .flat_map(|&row| self.value((self.len - 1).min(row as usize)))
+                .copied()
+                .collect(),
+        }
+    }
+
+    /// The offsets and bytes of `rows`, in a column that has values. Rows beyond the end are empty.
+    pub(super) fn take_variable<T>(
+        &self,
+        rows: &[u32],
+        offset: impl Fn(usize) -> T,
+    ) -> (Vec<T>, Vec<u8>) {
+        // Clamping both ends makes such a row empty without a branch.
+        let span = |&row: &u32| {
+            self.offsets[self.len.min(row as usize)].get()
+                ..self.offsets[self.len.min(row as usize + 1)].get()
+        };
+        let mut end = 0;
+        let mut offsets = Vec::with_capacity(rows.len() + 1);
+        offsets.push(offset(0));
+        offsets.extend(rows.iter().map(|row| {
+            let span = span(row);
+            end += span.end - span.start;
+            offset(end)
+        }));
+        let mut data = Vec::with_capacity(end + SHORT);
+        for span in rows.iter().map(span) {
+            let len = span.end - span.start;
+            push_prefix(
+                &mut data,
+                &self.data[if len == 0 { 0 } else { span.start }..],
+                len,
+            );
+        }
+        (offsets, data)
     }
 
     /// Mixes each row's value into its hash, the same way on every machine. NULLs change nothing.
@@ -259,6 +316,25 @@ impl Column {
         }
     }
 
+    /// Clears `same[row]` where the row differs from `other`'s row `others[row]`.
+    pub fn compare(&self, other: &Self, others: &[u32], same: &mut [bool]) {
+        let rows = same
+            .iter_mut()
+            .zip(others)
+            .enumerate()
+            .map(|(row, (same, &other))| (same, row, other as usize));
+        match (&self.nulls, &other.nulls, self.width) {
+            (Nulls::All, Nulls::All, _) => {}
+            (Nulls::None, Nulls::None, 8) => rows.for_each(|(same, row, at)| {
+                *same &= self.values::<8>()[row] == other.values::<8>()[at]
+            }),
+            (Nulls::None, Nulls::None, _) => {
+                rows.for_each(|(same, row, at)| *same &= equal(self.value(row), other.value(at)))
+            }
+            _ => rows.for_each(|(same, row, at)| *same &= self.same(row, other, at)),
+        }
+    }
+
     /// Whether two rows hold the same value, or both are NULL.
     #[inline]
     pub fn same(&self, row: usize, other: &Self, other_row: usize) -> bool {
@@ -269,36 +345,24 @@ impl Column {
     }
 }
 
-fn scatter<T: Copy>(
-    values: &[T],
-    moves: impl Iterator<Item = (usize, usize)>,
-    len: usize,
-    zero: T,
-) -> Vec<T> {
-    let mut out = vec![zero; len];
-    moves.for_each(|(row, place)| out[place] = values[row]);
-    out
-}
+/// Values up to this length are copied with a fixed move, which beats a call of `memcpy`.
+pub(super) const SHORT: usize = 32;
 
-/// Short values are the rule, and two overlapping moves beat a call of `memcpy`.
+/// Appends the first `len` bytes of `from`. `to` should have [`SHORT`] bytes to spare.
 #[inline]
-pub(super) fn copy(to: &mut [u8], from: &[u8]) {
-    #[inline]
-    fn ends<const N: usize>(to: &mut [u8], from: &[u8]) {
-        let tail = from.len() - N;
-        to[..N].copy_from_slice(&from[..N]);
-        to[tail..][..N].copy_from_slice(&from[tail..]);
-    }
-    match from.len() {
-        16..=32 => ends::<16>(to, from),
-        8..16 => ends::<8>(to, from),
-        4..8 => ends::<4>(to, from),
-        _ => to.copy_from_slice(from),
+pub(super) fn push_prefix(to: &mut Vec<u8>, from: &[u8], len: usize) {
+    match from.first_chunk::<SHORT>() {
+        Some(bytes) if len <= SHORT => {
+            let end = to.len() + len;
+            to.extend_from_slice(bytes);
+            to.truncate(end);
+        }
+        _ => to.extend_from_slice(&from[..len]),
     }
 }
 
-#[inline]
-fn equal(a: &[u8], b: &[u8]) -> bool {
+#[inline(always)]
+pub fn equal(a: &[u8], b: &[u8]) -> bool {
     #[inline]
     fn ends<const N: usize>(a: &[u8], b: &[u8]) -> bool {
         (a.first_chunk::<N>() == b.first_chunk::<N>())

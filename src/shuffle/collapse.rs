@@ -1,8 +1,6 @@
 //! Drops repeats of an assignment before the shuffle, for as long as that pays.
 
-use hashbrown::HashTable;
-
-use crate::rows::{Chunk, NONE};
+use crate::rows::{Chunk, NONE, warm};
 
 /// More rows than this do not stay in the cache.
 const MOST_ROWS: usize = 1 << 18;
@@ -11,8 +9,8 @@ const FIRST_PAUSE: usize = 32;
 
 pub struct Collapser {
     seen: Chunk,
-    /// Half of each seen row's hash, and the row.
-    table: HashTable<(u32, u32)>,
+    /// Open addressing: half of each seen row's hash, and the row.
+    table: Vec<(u32, u32)>,
     most_bytes: usize,
     paused: usize,
     next_pause: usize,
@@ -22,7 +20,7 @@ impl Collapser {
     pub fn new(most_bytes: usize) -> Self {
         Self {
             seen: Chunk::default(),
-            table: HashTable::new(),
+            table: Vec::new(),
             most_bytes,
             paused: 0,
             next_pause: FIRST_PAUSE,
@@ -30,7 +28,7 @@ impl Collapser {
     }
 
     pub fn memory(&self) -> usize {
-        self.seen.memory() + self.table.allocation_size()
+        self.seen.memory() + self.table.len() * 8
     }
 
     /// `chunk` without the rows that were seen before, or nothing if it is best kept whole.
@@ -40,47 +38,17 @@ impl Collapser {
             return None;
         }
         let rows = chunk.rows();
-        let capacity = MOST_ROWS
-            .min(self.most_bytes / (chunk.memory() / rows + 16))
-            .max(1);
-        let mut hashes = vec![0; rows];
-        chunk
-            .columns
-            .iter()
-            .for_each(|column| column.hash_into(&mut hashes));
-        let (old, spread) = (self.seen.rows(), |half: u32| {
-            u64::from(half).wrapping_mul(0x9e37_79b9_7f4a_7c15)
-        });
-        let (mut places, mut kept) = (vec![NONE; rows], Vec::new());
-        for (row, hash) in hashes.into_iter().map(|hash| hash as u32).enumerate() {
-            let is_same = |&(half, other): &(u32, u32)| {
-                half == hash && {
-                    let (source, other) = match (other as usize).checked_sub(old) {
-                        None => (&self.seen, other as usize),
-                        Some(new) => (chunk, kept[new]),
-                    };
-                    chunk
-                        .columns
-                        .iter()
-                        .zip(&source.columns)
-                        .all(|(a, b)| a.same(row, b, other))
-                }
-            };
-            if self.table.find(spread(hash), is_same).is_none() {
-                if old + kept.len() < capacity {
-                    self.table.insert_unique(
-                        spread(hash),
-                        (hash, (old + kept.len()) as u32),
-                        |entry| spread(entry.0),
-                    );
-                }
-                places[row] = kept.len() as u32;
-                kept.push(row);
-            }
+        if self.table.is_empty() {
+            let capacity = MOST_ROWS
+                .min(self.most_bytes / (chunk.memory() / rows + 16))
+                .max(1);
+            self.table = vec![(0, NONE); 2 << capacity.ilog2()];
         }
+        let (old, capacity) = (self.seen.rows(), self.table.len() / 2);
+        let (twins, mut same, new) = self.look_up(chunk);
         // A full table would have found more repeats, in proportion to its size.
-        let (repeats, known) = (rows - kept.len(), (old + self.table.len()).div_ceil(2));
-        if repeats * capacity.max(known) * 4 < rows * known {
+        let repeats = same.iter().filter(|&&same| same).count();
+        if repeats * capacity * 4 < rows * (old + new.len().div_ceil(2)) {
             let pause = self.next_pause;
             *self = Self {
                 paused: pause,
@@ -89,8 +57,49 @@ impl Collapser {
             };
             return None;
         }
-        let distinct = chunk.scatter(&places, kept.len());
-        self.seen.extend(&distinct, 0..self.table.len() - old);
-        Some(distinct)
+        self.seen.extend(&chunk.take(&new), 0..new.len());
+        // A column at a time, so that the cache misses of many rows overlap.
+        chunk
+            .columns
+            .iter()
+            .zip(&self.seen.columns)
+            .for_each(|(column, seen)| column.compare(seen, &twins, &mut same));
+        let kept: Vec<u32> = (0..)
+            .zip(same)
+            .filter(|&(_, same)| !same)
+            .map(|(row, _)| row)
+            .collect();
+        Some(chunk.take(&kept))
+    }
+
+    /// For each row, a seen row with its hash and whether there is one; and the rows to add to `seen`.
+    fn look_up(&mut self, chunk: &Chunk) -> (Vec<u32>, Vec<bool>, Vec<u32>) {
+        let (rows, old, mask) = (chunk.rows(), self.seen.rows(), self.table.len() - 1);
+        let mut hashes = vec![0; rows];
+        chunk
+            .columns
+            .iter()
+            .for_each(|column| column.hash_into(&mut hashes));
+        let (mut twins, mut found, mut new) = (vec![0; rows], vec![false; rows], Vec::new());
+        for (batch, hashes) in hashes.chunks(256).enumerate() {
+            warm(
+                hashes
+                    .iter()
+                    .map(|&hash| self.table[hash as usize & mask].1),
+            );
+            for (row, &hash) in (batch * 256..).zip(hashes) {
+                let (mut place, half) = (hash as usize & mask, (hash >> 32) as u32);
+                while self.table[place].1 != NONE && self.table[place].0 != half {
+                    place = (place + 1) & mask;
+                }
+                if self.table[place].1 != NONE {
+                    (twins[row], found[row]) = (self.table[place].1, true);
+                } else if (old + new.len()) * 2 <= mask {
+                    self.table[place] = (half, (old + new.len()) as u32);
+                    new.push(row as u32);
+                }
+            }
+        }
+        (twins, found, new)
     }
 }

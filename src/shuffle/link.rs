@@ -68,7 +68,7 @@ impl Sorted {
 
     /// Puts each row in the bucket of its hash.
     pub fn by_hash(chunk: &Chunk, hashes: impl Iterator<Item = u64>) -> Self {
-        let mut places: Vec<u32> = hashes
+        let places: Vec<u32> = hashes
             .map(|hash| (hash >> (u64::BITS - BUCKET_BITS)) as u32)
             .collect();
         let mut next = vec![0_u32; 1 << BUCKET_BITS];
@@ -78,12 +78,13 @@ impl Sorted {
             buckets.push((bucket, end..end + *next));
             end += std::mem::replace(next, end);
         }
-        for place in &mut places {
-            let next = &mut next[*place as usize];
-            (*place, *next) = (*next, *next + 1);
+        let mut order = vec![0; places.len()];
+        for (row, &bucket) in (0..).zip(&places) {
+            order[next[bucket as usize] as usize] = row;
+            next[bucket as usize] += 1;
         }
         Self {
-            chunk: chunk.scatter(&places, places.len()),
+            chunk: chunk.take(&order),
             buckets,
         }
     }

@@ -9,7 +9,7 @@ use arrow::compute::nullif;
 use super::collapse::Collapser;
 use super::link::{Sorted, one_link};
 use crate::analysis::{Firing, Route, Routing};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::rows::{Chunk, width_of};
 
 /// A chunk should give each bucket a few cache lines, and still be sorted within the cache.
@@ -108,6 +108,12 @@ impl Stage {
             .iter_mut()
             .zip(&arrays)
             .for_each(|(column, array)| column.append(array));
+        if u32::try_from(self.rows.memory()).is_err() {
+            return Err(
+                Error::new("one batch of a mapping's body has more than 4 GB")
+                    .hint("lower datafusion.execution.batch_size"),
+            );
+        }
         Ok(())
     }
 
@@ -120,8 +126,8 @@ impl Stage {
             Routing::ByKey => {
                 Packed::Routed(Sorted::by_hash(chunk, one_link(route, chunk).into_iter()))
             }
-            Routing::BySet => Packed::Unrouted(chunk.take()),
-            Routing::Whole => Packed::Routed(Sorted::whole(chunk.take(), route.id.0 as u32)),
+            Routing::BySet => Packed::Unrouted(chunk.detach()),
+            Routing::Whole => Packed::Routed(Sorted::whole(chunk.detach(), route.id.0 as u32)),
         });
         self.rows.clear();
         Some((route.id, packed?))

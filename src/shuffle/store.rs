@@ -69,7 +69,7 @@ impl Piece {
     }
 
     /// The rows of all `pieces`. Those on disk are read into `spilled`.
-    pub fn read<'a>(pieces: &'a [Self], spilled: &'a mut Chunk) -> Result<Vec<Slice<'a>>> {
+    pub fn read<'a>(pieces: &'a [Self], spilled: &'a mut Vec<Chunk>) -> Result<Vec<Slice<'a>>> {
         let (mut slices, mut buffer) = (Vec::with_capacity(pieces.len()), Vec::new());
         for piece in pieces {
             match &piece.place {
@@ -79,11 +79,16 @@ impl Piece {
                 )),
                 Place::Disk(page) => {
                     page.read(&mut buffer)?;
-                    spilled.decode(&buffer)?;
+                    if spilled.last().is_none_or(|chunk| chunk.memory() >= 1 << 20) {
+                        spilled.push(Chunk::default());
+                    }
+                    spilled
+                        .last_mut()
+                        .map_or(Ok(()), |chunk| chunk.decode(&buffer))?;
                 }
             }
         }
-        slices.extend((spilled.rows() > 0).then(|| (&*spilled, 0..spilled.rows())));
+        slices.extend(spilled.iter().map(|chunk| (chunk, 0..chunk.rows())));
         Ok(slices)
     }
 }
@@ -182,7 +187,7 @@ impl Store {
         let mut pages = Vec::new();
         // A bucket that holds most of the data is cut into pages too.
         for pieces in pieces.chunk_by(|a, b| a.bucket == b.bucket && a.bytes() < 64 << 10) {
-            for (chunk, rows) in Piece::read(pieces, &mut Chunk::default())? {
+            for (chunk, rows) in Piece::read(pieces, &mut Vec::new())? {
                 chunk.encode(rows, &mut writer.buffer);
             }
             let (page, rows) = (

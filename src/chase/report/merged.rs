@@ -156,7 +156,7 @@ pub fn add_merged_values(instance: &mut Instance, report: &mut Report) -> Result
         let mut histogram = vec![0; 33];
         let mut largest: Vec<(Reverse<u32>, u32)> = Vec::new();
         for (root, size) in instance.classes[class].unknowns() {
-            histogram[(u32::BITS - size.leading_zeros()) as usize] += 1;
+            histogram[size.ilog2() as usize + 1] += 1;
             if largest
                 .get(MOST_SUSPECTS)
                 .is_none_or(|&(Reverse(least), _)| size > least)
@@ -188,9 +188,16 @@ pub fn add_merged_values(instance: &mut Instance, report: &mut Report) -> Result
             instance.column(relation, column).name
         );
         let merged = report.merged.entry(name).or_default();
+        let mut sizes: Vec<u64> = largest
+            .iter()
+            .map(|&(Reverse(size), _)| size.into())
+            .chain(merged.largest.iter().map(|value| value.firings))
+            .collect();
+        sizes.sort_unstable_by(|a, b| b.cmp(a));
+        let least = (GAP * sizes.get(MOST_SUSPECTS).unwrap_or(&0)).max(FEW.into());
         let mut values = Vec::new();
         for (Reverse(size), root) in largest {
-            let may_be_suspect = size >= FEW && u64::from(size) > merged.size(MOST_SUSPECTS);
+            let may_be_suspect = u64::from(size) >= least;
             let keys = if may_be_suspect {
                 linking_keys(instance, class, root, size)?
             } else {

@@ -92,7 +92,7 @@ pub fn add_counts(instance: &Instance, index: usize, roots: &[Vec<u32>], report:
         let values = values(column);
         let unknowns = roots
             .iter()
-            .filter(|&&root| root == EMPTY || !values.is_constant(root))
+            .filter(|&&root| values.constant(root) == EMPTY)
             .count();
         counts.unknowns += unknowns as u64;
         if unknowns > 0

@@ -102,7 +102,10 @@ impl EgdRule {
             count * size_of::<Step>() * 2
         })?;
         for (equality, steps) in self.equalities.iter().zip(steps) {
-            instance.equate(equality.class, steps.into_iter());
+            steps
+                .into_iter()
+                .for_each(|step| instance.equate(equality.class, step));
+            instance.note_changes(equality.class);
         }
         instance.statistics.merges += count;
         logs.catch_up(instance)?;

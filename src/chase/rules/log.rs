@@ -103,7 +103,7 @@ impl Log {
             .position(|index| index.columns == columns)
             .unwrap_or_else(|| {
                 self.indexes.push(Index {
-                    first: TupleMap::new(columns.len()),
+                    first: TupleMap::default(),
                     columns,
                     next: Vec::new(),
                 });

@@ -185,7 +185,7 @@ impl<'a> TgdRule<'a> {
         let (component, frontier) = (instance.component, &self.frontier);
         let class_of = |cell: Cell| component.class_at(cell.relation, cell.column);
         let mut state = Match::new(self.bindings.clone(), self.head.len());
-        let mut distinct = TupleMap::new(frontier.len());
+        let mut distinct = TupleMap::default();
         let (mut count, mut nodes, mut key, mut twins) = (0, Vec::new(), Vec::new(), Vec::new());
         let resolves = instance.analysis.resolves();
         self.body.for_each_new(instance, logs, |logs, found| {
@@ -234,7 +234,8 @@ impl<'a> TgdRule<'a> {
                 column: cell.column,
                 nodes,
             };
-            instance.equate(class_of(cell), [step].into_iter());
+            instance.equate(class_of(cell), step);
+            instance.note_changes(class_of(cell));
         }
         Ok((count, nodes))
     }

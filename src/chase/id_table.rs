@@ -1,0 +1,92 @@
+//! A hash table of numbers whose keys live elsewhere. Unlike a general one, it says where a hash
+//! will land, so that a batch of lookups in a table far larger than the cache can wait together.
+
+use crate::rows::{NONE, warm};
+
+/// Open addressing, at most half full. Each entry is a hash and a number.
+#[derive(Default)]
+pub struct IdTable {
+    entries: Vec<(u32, u32)>,
+    len: usize,
+}
+
+impl IdTable {
+    pub fn with_capacity(capacity: usize) -> Self {
+        let mut table = Self::default();
+        table.reserve(capacity);
+        table
+    }
+
+    pub fn len(&self) -> u32 {
+        self.len as u32
+    }
+
+    #[inline]
+    pub fn reserve(&mut self, more: usize) {
+        if (self.len + more) * 2 >= self.entries.len() {
+            self.grow(((self.len + more) * 2 + 1).next_power_of_two());
+        }
+    }
+
+    #[cold]
+    fn grow(&mut self, size: usize) {
+        for (hash, number) in std::mem::replace(&mut self.entries, vec![(0, NONE); size]) {
+            if number != NONE {
+                let place = self.probe(hash, |_| false);
+                self.entries[place] = (hash, number);
+            }
+        }
+    }
+
+    /// Makes room for these hashes, and brings their places into the cache.
+    #[inline]
+    pub fn prepare(&mut self, hashes: &[u32]) {
+        self.reserve(hashes.len());
+        if self.entries.len() > 1 << 16 {
+            warm(
+                hashes
+                    .iter()
+                    .map(|&hash| self.entries[hash as usize & (self.entries.len() - 1)].1),
+            );
+        }
+    }
+
+    /// The place of the matching entry, or the free one where it belongs.
+    #[inline]
+    fn probe(&self, hash: u32, matches: impl Fn(u32) -> bool) -> usize {
+        let mask = self.entries.len() - 1;
+        let mut place = hash as usize & mask;
+        loop {
+            let (other, number) = self.entries[place];
+            if number == NONE || (other == hash && matches(number)) {
+                return place;
+            }
+            place = (place + 1) & mask;
+        }
+    }
+
+    /// The number with this hash that `matches`, or [`NONE`].
+    #[inline]
+    pub fn find(&self, hash: u32, matches: impl Fn(u32) -> bool) -> u32 {
+        if self.len == 0 {
+            NONE
+        } else {
+            self.entries[self.probe(hash, matches)].1
+        }
+    }
+
+    /// There must be room for one more.
+    #[inline]
+    pub fn find_or_insert(&mut self, hash: u32, new: u32, matches: impl Fn(u32) -> bool) -> u32 {
+        let place = self.probe(hash, matches);
+        if self.entries[place].1 == NONE {
+            self.entries[place] = (hash, new);
+            self.len += 1;
+        }
+        self.entries[place].1
+    }
+
+    pub fn memory(&self) -> usize {
+        self.entries.len() * 8
+    }
+}
