@@ -78,7 +78,9 @@ impl Client {
     ) -> Result<String> {
         let start = Instant::now();
         loop {
-            let answer = scheduler.execute_query(query.clone()).await;
+            let mut request = tonic::Request::new(query.clone());
+            ballista_core::version::insert_version_header(request.metadata_mut());
+            let answer = scheduler.execute_query(request).await;
             let refusal = match answer.as_ref().map(|answer| &answer.get_ref().result) {
                 Ok(Some(execute_query_result::Result::Success(job))) => {
                     return Ok(job.job_id.clone());

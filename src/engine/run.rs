@@ -2,6 +2,7 @@
 
 use std::fmt::Debug;
 use std::sync::Arc;
+use std::time::Duration;
 
 use arrow::array::RecordBatch;
 use async_trait::async_trait;
@@ -43,6 +44,20 @@ pub trait Cluster: Debug + Send + Sync {
 pub fn cluster(state: &SessionState) -> Option<Arc<Arc<dyn Cluster>>> {
     state.config().get_extension()
 }
+
+/// What to change, in turn, when DataFusion's operators in a body run out of memory.
+const PLANS_B: [fn(&mut ConfigOptions); 2] = [
+    // A hash join cannot spill, but with one small side it needs less than sorting both.
+    |options| options.optimizer.prefer_hash_join ^= true,
+    // Every partition of a sort holds some batches, however much it spills.
+    |options| {
+        options.optimizer.prefer_hash_join = false;
+        options.execution.target_partitions = 1;
+        options.execution.sort_spill_reservation_bytes =
+            options.execution.sort_spill_reservation_bytes.min(1 << 20);
+        _ = options.set("datafusion.execution.batch_size", "1024");
+    },
+];
 
 pub struct Run {
     state: SessionState,
@@ -191,20 +206,20 @@ impl Run {
     }
 
     async fn execute(&mut self, staging: Option<Staging>) -> Result<Output> {
-        let output = match self.attempt(staging.clone()).await {
-            // A hash join cannot spill, so one that outgrows the memory is tried again as a sort-merge join.
-            Err(error)
-                if error.kind() == ErrorKind::OutOfMemory
-                    && error.to_string().contains("HashJoin") =>
-            {
-                self.state
-                    .config_mut()
-                    .options_mut()
-                    .optimizer
-                    .prefer_hash_join = false;
-                self.attempt(staging).await?
+        let pool = Arc::clone(&self.state.runtime_env().memory_pool);
+        let (before, mut plans_b) = (pool.reserved(), PLANS_B.iter());
+        let output = loop {
+            let error = match self.attempt(staging.clone()).await {
+                Ok(output) => break output,
+                Err(error) => error,
+            };
+            let in_body = error.kind() == ErrorKind::OutOfMemory
+                && error.to_string().contains("Resources exhausted");
+            plans_b.next().filter(|_| in_body).ok_or(error)?(self.state.config_mut().options_mut());
+            // The failed attempt's tasks let go of their memory as they are cancelled.
+            for _ in (0..200).take_while(|_| pool.reserved() > before) {
+                tokio::time::sleep(Duration::from_millis(10)).await;
             }
-            output => output?,
         };
         match &output.written.report.failure {
             failure if failure.is_empty() => Ok(output),

@@ -10,9 +10,9 @@ use crate::s3_server::{Fault, S3Server, SECRET, files_under, wait_until};
 use crate::support::{Run, Sandbox};
 
 const SOURCES: &str = "
-    COPY (SELECT 'e' || value % 2500 AS email, 'n' || value % 2500 AS name, value % 7 AS rank, 'c' || value % 3 AS city FROM range(6000))
+    COPY (SELECT 'e' || (value % 2500) AS email, 'n' || (value % 2500) AS name, value % 7 AS rank, 'c' || (value % 3) AS city FROM range(6000))
       TO 's3://lake/crm/' STORED AS PARQUET PARTITIONED BY (city);
-    COPY (SELECT 'd' || value / 3 AS device, CASE WHEN value % 97 > 0 THEN 'e' || value / 2 END AS email FROM range(6000))
+    COPY (SELECT 'd' || (value / 3) AS device, CASE WHEN value % 97 > 0 THEN 'e' || (value / 2) END AS email FROM range(6000))
       TO 's3://lake/logins.csv' OPTIONS ('format.delimiter' ';')";
 
 /// One link key, several link keys, a join, a table without keys, and a foreign key.
@@ -160,7 +160,7 @@ impl Cluster {
 
 fn select_all() -> String {
     ["customer", "identity", "city", "visit"]
-        .map(|table| format!("SELECT * FROM {table} ORDER BY ALL;"))
+        .map(|table| format!("SELECT * FROM {table} ORDER BY 1, 2;"))
         .concat()
 }
 
@@ -178,7 +178,7 @@ fn a_cluster_gives_the_local_result() {
     wait_until(|| cluster.both_chased());
 
     let resolve = format!(
-        "{CONFLICTING} CHASE OPTIONS (on_conflict 'resolve'); {} SELECT * FROM _conflicts ORDER BY ALL",
+        "{CONFLICTING} CHASE OPTIONS (on_conflict 'resolve'); {} SELECT * FROM _conflicts ORDER BY key, value, mapping",
         select_all()
     );
     assert_eq!(

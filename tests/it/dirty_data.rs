@@ -7,7 +7,7 @@ fn the_page_shows_what_its_statements_print() {
     let sandbox = Sandbox::new().with_examples();
     let blocks = sql_blocks("docs/dirty-data.md");
     let failed = sandbox.sql(&(blocks[0].clone() + "CHASE")).failure(3);
-    let run = sandbox.sql(&blocks.concat());
+    let run = sandbox.run(&["-q", "-c", &blocks.concat()]);
     assert_eq!(run.status, Some(0), "{}", run.stderr);
     let printed = failed + &run.stderr + &run.stdout;
     let shown = code_blocks("docs/dirty-data.md", "text");
@@ -110,4 +110,41 @@ async fn a_value_from_another_row_is_traced_to_it() {
     let changed = error(&session, "INSERT INTO s VALUES (2, 1, NULL); DROP MAPPING m;
         CREATE MAPPING m AS INSERT INTO t SELECT * FROM s WHERE zip < 10; EXPLAIN ROW FROM t WHERE id = 2").await;
     assert!(changed.to_string().contains("run CHASE again"), "{changed}");
+}
+
+#[tokio::test]
+async fn a_conflict_through_a_skolem_term_shows_its_values() {
+    let script = "
+        CREATE TABLE s (k INT, v INT) AS VALUES (1, 10), (2, 20);
+        CREATE TARGET TABLE t (k INT PRIMARY KEY, v INT);
+        CREATE MAPPING given AS s(?k, ?v) -> t(?k, ?v);
+        CREATE MAPPING shared AS s(?k, ?v) -> t(?k, f('all'));
+        CHASE";
+    let message = error(&session(), script).await.to_string();
+    assert!(
+        message.contains("10 from mapping given") && message.contains("20 from mapping given"),
+        "{message}"
+    );
+}
+
+#[tokio::test]
+async fn an_egd_prolongs_a_foreign_key_only_with_invented_values() {
+    let session = session();
+    let script = "
+        CREATE TARGET TABLE t (id VARCHAR PRIMARY KEY, boss VARCHAR REFERENCES t (id));
+        CREATE DEPENDENCY own_boss AS t('b', ?boss) -> ?boss = 'c';
+        CREATE MAPPING m AS INSERT INTO t VALUES ('a', 'b');
+        CHASE; SELECT id FROM t";
+    assert_eq!(rows(&session, script).await, ["a", "b", "c"]);
+    let script = "
+        CREATE TARGET TABLE buddy (id VARCHAR, other VARCHAR);
+        CREATE DEPENDENCY has_buddy AS t(?id, ?boss) -> buddy(?id, ?Other);
+        CREATE DEPENDENCY is_boss AS t(?id, ?boss), buddy(?id, ?other) -> ?boss = ?other;
+        CHASE";
+    assert!(
+        error(&session, script)
+            .await
+            .to_string()
+            .contains("not weakly acyclic")
+    );
 }

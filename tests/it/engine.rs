@@ -112,7 +112,16 @@ fn spill_files_are_removed_after_success_and_failure() {
         );
         let run = sandbox.run(&["-m", "2m", "-c", &script]);
         assert_eq!(run.status, Some(status), "{}", run.stderr);
-        assert!(!run.stdout.contains("spill_count=0"), "{}", run.stdout);
+        let mut chases = run
+            .stdout
+            .lines()
+            .filter(|line| line.contains("SaturationChaseExec"));
+        assert_eq!(
+            chases.any(|line| !line.contains("spill_count=0")),
+            status == 0,
+            "{}",
+            run.stdout
+        );
         assert_eq!(std::fs::read_dir(sandbox.tmp()).unwrap().count(), 0);
     }
 }
@@ -124,7 +133,9 @@ fn a_disk_that_cannot_take_a_spill_is_a_clear_error() {
         CREATE MAPPING m AS INSERT INTO t SELECT value, repeat('x', 40) FROM range(60000);
         CHASE INTO 'out'";
     let sandbox = Sandbox::new();
-    let message = sandbox.run(&["-m", "2m", "-c", script]).failure(1);
+    let message = sandbox
+        .run(&["-m", "2m", "--threads", "1", "-c", script])
+        .failure(1);
     assert!(
         message.contains("cannot spill") && message.contains("TMPDIR"),
         "{message}"
@@ -135,7 +146,6 @@ fn a_disk_that_cannot_take_a_spill_is_a_clear_error() {
 #[test]
 fn a_join_that_outgrows_the_pool_is_tried_again_with_one_that_spills() {
     let script = "SET datafusion.optimizer.prefer_hash_join = true;
-        SET datafusion.execution.sort_spill_reservation_bytes = 500000;
         CREATE VIEW s AS SELECT value AS k, repeat('x', 100) || value AS v FROM range(150000);
         CREATE TARGET TABLE t (k BIGINT PRIMARY KEY, same BOOLEAN);
         CREATE MAPPING m AS INSERT INTO t SELECT a.k, a.v = b.v FROM s a JOIN s b USING (k);
@@ -218,7 +228,7 @@ fn the_sample_files_are_what_their_script_makes() {
         .unwrap()
         .map(|file| file.unwrap().file_name());
     let script: String = files
-        .map(|file| format!("SELECT * FROM 'data/{}' ORDER BY ALL;", file.display()))
+        .map(|file| format!("SELECT * FROM 'data/{}' ORDER BY 1, 2;", file.display()))
         .collect();
     assert_eq!(script.matches(';').count(), 9);
     assert_eq!(shipped.sql(&script).success(), fresh.sql(&script).success());
