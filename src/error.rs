@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::ops::Range;
+use std::sync::Arc;
 
 use arrow::error::ArrowError;
 use datafusion::error::DataFusionError;
@@ -32,6 +33,8 @@ struct Inner {
     hint: Option<String>,
     span: Option<Range<usize>>,
     excerpt: Option<String>,
+    /// Given back to DataFusion as it came, because Ballista retries tasks by the kind of their error.
+    cause: Option<Arc<DataFusionError>>,
 }
 
 impl Error {
@@ -47,6 +50,7 @@ impl Error {
             hint: None,
             span: None,
             excerpt: None,
+            cause: None,
         }))
     }
 
@@ -123,14 +127,26 @@ impl From<DataFusionError> for Error {
             DataFusionError::ResourcesExhausted(_) => {
                 Self::new(error.strip_backtrace()).with_kind(ErrorKind::OutOfMemory)
             }
-            _ => Self::new(error.strip_backtrace()),
+            _ => {
+                let mut ours = Self::new(error.strip_backtrace());
+                ours.0.cause = Some(Arc::new(error));
+                ours
+            }
         }
     }
 }
 
 impl From<Error> for DataFusionError {
     fn from(error: Error) -> Self {
-        Self::External(Box::new(error))
+        match error
+            .0
+            .cause
+            .as_ref()
+            .filter(|cause| cause.strip_backtrace() == error.to_string())
+        {
+            Some(cause) => Self::Shared(Arc::clone(cause)),
+            None => Self::External(Box::new(error)),
+        }
     }
 }
 

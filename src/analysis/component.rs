@@ -10,7 +10,9 @@ use super::conflict_graph::connected;
 use super::determinant::{self, Determinant};
 use super::layout::{Layout, Route};
 use super::positions::PerPosition;
-use crate::model::{Atom, ColumnType, Egd, Fd, HeadTerm, Mapping, Scenario, Strategy, Tgd};
+use crate::model::{
+    Atom, ColumnType, Egd, Fd, HeadTerm, Mapping, OnConflict, Scenario, Strategy, Tgd,
+};
 
 /// All indexes in a component are its own, except [`Relation::table`] and [`Block::mapping`].
 #[derive(Debug)]
@@ -193,7 +195,11 @@ fn without_blocks(
 ) -> Component {
     let scenario = &part.scenario;
     let mut classes = Classes::new(scenario);
-    let mut determinants = determinant::order(scenario, determinant::normalize(scenario), &classes);
+    let mut determinants = determinant::normalize(scenario);
+    if description.options.on_conflict == OnConflict::Resolve {
+        determinants = determinant::keep_rows_apart(scenario, determinants, &classes);
+    }
+    let mut determinants = determinant::order(scenario, determinants, &classes);
     let storage = classes.storage_types(scenario);
     let mut relations = Vec::new();
     for (relation, &table) in part.tables.iter().enumerate() {

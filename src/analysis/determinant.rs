@@ -60,16 +60,49 @@ pub fn normalize(scenario: &Scenario) -> Vec<Determinant> {
                 });
             }
         }
-        if !all[first..].iter().any(|determinant| determinant.is_key) {
-            all.push(Determinant {
-                relation,
-                lhs: (0..width).collect(),
-                rhs: Vec::new(),
-                is_key: true,
-                declared: None,
-                revisited: false,
-            });
-        }
+    }
+    with_keys(scenario, all)
+}
+
+/// Under 'resolve', a key that an invented value fills can change again. Rows that agree on it share
+/// what it determines, but stay apart until the end, so that a row with a key of its own keeps it.
+pub fn keep_rows_apart(
+    scenario: &Scenario,
+    mut all: Vec<Determinant>,
+    classes: &Classes,
+) -> Vec<Determinant> {
+    for determinant in all
+        .iter_mut()
+        .filter(|determinant| !determinant.rhs.is_empty())
+    {
+        let mut classes = determinant
+            .lhs
+            .iter()
+            .map(|&column| classes.at((determinant.relation, column)));
+        determinant.is_key &= !classes.any(|class| class.is_late() && class.has_invented);
+    }
+    with_keys(scenario, all)
+}
+
+fn with_keys(scenario: &Scenario, mut all: Vec<Determinant>) -> Vec<Determinant> {
+    let mut has_key = vec![false; scenario.tables.len()];
+    all.iter()
+        .for_each(|determinant| has_key[determinant.relation] |= determinant.is_key);
+    for (relation, table) in scenario
+        .tables
+        .iter()
+        .enumerate()
+        .filter(|&(relation, _)| !has_key[relation])
+    {
+        let lhs = (0..table.columns.len()).collect();
+        all.push(Determinant {
+            relation,
+            lhs,
+            rhs: Vec::new(),
+            is_key: true,
+            declared: None,
+            revisited: false,
+        });
     }
     all
 }

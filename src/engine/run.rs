@@ -52,7 +52,7 @@ const PLANS_B: [fn(&mut ConfigOptions); 2] = [
     // Every partition of a sort holds some batches, however much it spills.
     |options| {
         options.optimizer.prefer_hash_join = false;
-        options.execution.target_partitions = 1;
+        options.execution.target_partitions = 2;
         options.execution.sort_spill_reservation_bytes =
             options.execution.sort_spill_reservation_bytes.min(1 << 20);
         _ = options.set("datafusion.execution.batch_size", "1024");
@@ -125,6 +125,11 @@ impl Run {
         let mut state = self.state.clone();
         if let Some(cluster) = self.cluster() {
             cluster.configure(state.config_mut().options_mut());
+        }
+        // DataFusion only plans a sort-merge join for several partitions.
+        let options = state.config_mut().options_mut();
+        if !options.optimizer.prefer_hash_join && self.bodies.iter().any(plan::has_join) {
+            options.execution.target_partitions = options.execution.target_partitions.max(2);
         }
         let logical = plan::logical_plan(
             &state,

@@ -111,6 +111,12 @@ fn null_alike(expression: &Expr) -> &Expr {
     }
 }
 
+pub fn has_join(body: &Body) -> bool {
+    body.plan
+        .exists(|plan| Ok(matches!(plan, LogicalPlan::Join(_))))
+        .unwrap_or(false)
+}
+
 /// Whether running the body again gives the same rows.
 pub fn is_repeatable(body: &Body) -> bool {
     let mut repeatable = !body

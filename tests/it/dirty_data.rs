@@ -148,3 +148,13 @@ async fn an_egd_prolongs_a_foreign_key_only_with_invented_values() {
             .contains("not weakly acyclic")
     );
 }
+
+#[tokio::test]
+async fn a_key_that_nothing_determines_is_never_overruled() {
+    let script = "
+        CREATE TABLE s (a VARCHAR, b VARCHAR, c VARCHAR) AS VALUES ('x', 'y', 'y'), ('y', 'x', 'x'), ('y', 'z', 'x'), ('z', 'x', 'z');
+        CREATE TARGET TABLE t (k VARCHAR PRIMARY KEY, v VARCHAR, w VARCHAR);
+        CREATE MAPPING m AS s(?a, ?b, ?c) -> t(?a, ?a, ?b), t(?c, ?b, ?E), t(?E, ?E, ?E);
+        CHASE OPTIONS (on_conflict 'resolve'); SELECT k FROM t WHERE k IS NOT NULL";
+    assert_eq!(rows(&session(), script).await, ["x", "y", "z"]);
+}

@@ -9,6 +9,7 @@ use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use super::Report;
 use super::failure::{Conflict, ConflictValue};
 use crate::analysis::Source;
+use crate::chase::facts::EMPTY;
 use crate::chase::instance::{Dependency, Instance, Step};
 use crate::error::Result;
 use crate::model::{Column, ColumnType};
@@ -45,17 +46,25 @@ pub fn conflict_columns() -> Vec<Column> {
 }
 
 /// One constant of a group, under one dependency that could have brought it there.
+#[derive(Clone)]
 struct Entry {
     node: u32,
     dependency: Dependency,
     relation: usize,
     column: usize,
     key_columns: Vec<usize>,
-    /// The fact with the key, or none for the one that the constant was given in.
-    fact: Option<u32>,
+    holder: Holder,
     /// Where the key and the value are in the group's text.
     key: Range<usize>,
     value: Range<usize>,
+}
+
+/// The fact whose key describes an entry.
+#[derive(Clone, Copy, PartialEq)]
+enum Holder {
+    /// The one that this constant was given in, as it was then.
+    Of(u32),
+    Fact(u32),
 }
 
 /// Counts the conflicts. Returns their rows if they were resolved, or else adds them to the failure.
@@ -94,9 +103,13 @@ pub fn add_conflicts(instance: &mut Instance, report: &mut Report) -> Result<Opt
         let ((class, root), first) = steps[0];
         text.clear();
         entries.clear();
-        for &(_, node) in nodes {
-            add_entries(instance, steps, node, &mut text, &mut entries)?;
-        }
+        add_entries(
+            instance,
+            steps,
+            nodes.iter().map(|&(_, node)| node),
+            &mut text,
+            &mut entries,
+        )?;
         choose_entries(instance, &text, &mut entries);
         let values = &instance.classes[class];
         let unresolvable = root < values.rule_constants && !values.is_constant(root);
@@ -125,23 +138,26 @@ pub fn add_conflicts(instance: &mut Instance, report: &mut Report) -> Result<Opt
     rows.finish()
 }
 
-/// Describes a constant by its own cell under each dependency that clashed and applies to that cell.
-/// One that only got there through a tgd or a shared unknown is described by where it clashed.
+/// Describes each constant by its own cell, under every dependency that clashed and applies to that
+/// cell. One that only got there through a tgd or a shared unknown is listed beside the first of
+/// those or, if there is none, where it clashed.
 fn add_entries(
     instance: &Instance,
     steps: &[((usize, u32), Step)],
-    node: u32,
+    nodes: impl Iterator<Item = u32>,
     text: &mut String,
     entries: &mut Vec<Entry>,
 ) -> Result<()> {
     let first = steps[0].1;
-    let own = instance.given_in(first.relation, first.column, node);
-    let start = text.len();
-    instance.write_constant(text, first.relation, first.column, node)?;
-    let (value, before) = (start..text.len(), entries.len());
-    let mut add = |dependency, (relation, column), fact| -> Result<bool> {
+    let entry = |text: &mut String,
+                 node,
+                 dependency,
+                 (relation, column),
+                 holder,
+                 value|
+     -> Result<Option<Entry>> {
         let Some(key_columns) = instance.key_columns(dependency, relation, column) else {
-            return Ok(false);
+            return Ok(None);
         };
         let mut entry = Entry {
             node,
@@ -149,9 +165,9 @@ fn add_entries(
             relation,
             column,
             key_columns,
-            fact,
+            holder,
             key: text.len()..0,
-            value: value.clone(),
+            value,
         };
         instance.write_key(
             text,
@@ -161,48 +177,70 @@ fn add_entries(
             false,
         )?;
         entry.key.end = text.len();
-        entries.push(entry);
-        Ok(true)
+        Ok(Some(entry))
     };
-    let mut described = false;
-    if let Some(cell) = own {
-        for same in steps.chunk_by(|a, b| a.1.dependency == b.1.dependency) {
-            described |= add(same[0].1.dependency, cell, None)?;
+    let mut strays = Vec::new();
+    for node in nodes {
+        let (start, before) = (text.len(), entries.len());
+        instance.write_constant(text, first.relation, first.column, node)?;
+        let value = start..text.len();
+        if let Some(cell) = instance.given_in(first.relation, first.column, node) {
+            for same in steps.chunk_by(|a, b| a.1.dependency == b.1.dependency) {
+                entries.extend(entry(
+                    text,
+                    node,
+                    same[0].1.dependency,
+                    cell,
+                    Holder::Of(node),
+                    value.clone(),
+                )?);
+            }
         }
+        strays.extend((entries.len() == before).then_some((node, value)));
     }
-    if !described {
-        // Of the facts where it clashed, `choose_entries` keeps the one with the smallest key.
-        for (_, step) in steps
-            .iter()
-            .take_while(|(_, step)| step.dependency == first.dependency)
-            .take(64)
-        {
-            add(
-                step.dependency,
-                (step.relation, step.column),
-                Some(step.fact),
-            )?;
-        }
+    let mut sites = Vec::new();
+    for (_, step) in steps.iter().filter(|_| entries.is_empty()) {
+        sites.extend(entry(
+            text,
+            0,
+            step.dependency,
+            (step.relation, step.column),
+            Holder::Fact(step.fact),
+            0..0,
+        )?);
     }
-    debug_assert!(entries.len() > before);
+    let hosts = entries.iter().chain(&sites).filter(|_| !strays.is_empty());
+    if let Some(host) = hosts.min_by_key(|host| place(host, text)).cloned() {
+        entries.extend(strays.into_iter().map(|(node, value)| Entry {
+            node,
+            value,
+            ..host.clone()
+        }));
+    }
     Ok(())
+}
+
+fn place<'a>(entry: &Entry, text: &'a str) -> (Dependency, usize, usize, &'a str) {
+    (
+        entry.dependency,
+        entry.relation,
+        entry.column,
+        &text[entry.key.clone()],
+    )
 }
 
 fn key_node(instance: &Instance, entry: &Entry, column: usize) -> u32 {
     let class = |column| &instance.classes[instance.component.class_at(entry.relation, column)];
-    match (entry.fact, class(entry.column).origin(entry.node)) {
-        (None, Some((segment, row))) => {
-            let (atom, _) = instance.component.blocks[segment.block].slots[segment.slot].cell;
-            instance.initial_node(segment.block, atom, column, row as u32)
-        }
-        (fact, _) => {
+    match entry.holder {
+        Holder::Of(node) => class(entry.column)
+            .origin(node)
+            .map_or(EMPTY, |(segment, row)| {
+                let (atom, _) = instance.component.blocks[segment.block].slots[segment.slot].cell;
+                instance.initial_node(segment.block, atom, column, row as u32)
+            }),
+        Holder::Fact(fact) => {
             let facts = &instance.relations[entry.relation];
-            let node = facts.cells[column][facts.peek_survivor(fact.unwrap_or(0)) as usize];
-            if node == crate::rows::NONE {
-                node
-            } else {
-                class(column).peek_root(node)
-            }
+            class(column).peek_root(facts.cells[column][facts.peek_survivor(fact) as usize])
         }
     }
 }
@@ -210,14 +248,7 @@ fn key_node(instance: &Instance, entry: &Entry, column: usize) -> u32 {
 /// Keeps one entry per constant, if possible under a key that it shares with another value, and
 /// then one per distinct row.
 fn choose_entries(instance: &Instance, text: &str, entries: &mut Vec<Entry>) {
-    let place = |entry: &Entry| {
-        (
-            entry.dependency,
-            entry.relation,
-            entry.column,
-            &text[entry.key.clone()],
-        )
-    };
+    let place = |entry: &Entry| place(entry, text);
     let row = |entry: &Entry| {
         (
             place(entry),
@@ -320,7 +351,7 @@ fn source_query(instance: &Instance, entry: &Entry) -> Result<Option<String>> {
             .filter(is_value)
     });
     // Where the key was invented, the rows are found by what linked their firings.
-    let mut slots: Vec<usize> = own_key.collect::<Option<_>>().filter(|_| entry.fact.is_none()).unwrap_or_else(|| {
+    let mut slots: Vec<usize> = own_key.collect::<Option<_>>().filter(|_| entry.holder == Holder::Of(entry.node)).unwrap_or_else(|| {
         let links = |column| block.link_keys.iter().any(|key| key.columns.contains(&column));
         let linking = |&slot: &usize| matches!(block.slots[slot].source, Source::Value { column, .. } if links(column));
         (0..block.slots.len()).filter(linking).collect()
