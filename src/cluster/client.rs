@@ -1,5 +1,6 @@
 //! Submits a plan to a scheduler, waits for it, and fetches its rows.
 
+use std::collections::BTreeMap;
 use std::fmt::Write;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -296,7 +297,15 @@ async fn fetch(locations: Vec<proto::PartitionLocation>) -> Result<Vec<RecordBat
         Error::new(format!("cannot fetch the result from an executor: {cause}"))
     };
     let mut batches = Vec::new();
-    for location in locations {
+    // When the last stage runs again, Ballista lists its earlier outputs too. The later ones count.
+    let number = |location: &proto::PartitionLocation| {
+        location.partition_id.as_ref().map(|id| id.partition_id)
+    };
+    let latest: BTreeMap<_, _> = locations
+        .into_iter()
+        .map(|location| (number(&location), location))
+        .collect();
+    for location in latest.into_values() {
         let layout = location.layout();
         let (Some(executor), Some(partition)) = (location.executor_meta, location.partition_id)
         else {
