@@ -36,6 +36,9 @@ pub async fn list(
     let holds_files = matches!(&listed, Ok((files, more)) if *more || !files.is_empty());
     if !is_folder && !holds_files {
         return match store.head(location.path()).await {
+            Ok(file) if file.size == 0 && format == "parquet" => Err(Error::new(format!(
+                "cannot read {location}: the file is empty"
+            ))),
             Ok(file) => Ok(Vec::from_iter((file.size > 0).then_some(file))),
             Err(object_store::Error::NotFound { .. }) => {
                 Err(listed.map_or_else(failed, |_| missing(location)))

@@ -207,3 +207,43 @@ impl FileSource for Covered {
         self.stock.apply_expressions(visit)
     }
 }
+
+#[cfg(all(test, feature = "cluster"))]
+mod tests {
+    use datafusion::assert_batches_sorted_eq;
+    use datafusion::physical_plan::collect;
+    use datafusion::prelude::SessionContext;
+    use datafusion_proto::bytes::{physical_plan_from_bytes, physical_plan_to_bytes};
+
+    use super::Cover;
+
+    #[tokio::test]
+    async fn a_scan_travels_as_its_cover_and_a_stock_scan() {
+        let folder = tempfile::tempdir().unwrap();
+        let folder = folder.path().display();
+        let here = crate::lake::context(SessionContext::new().state());
+        std::fs::create_dir(format!("{folder}/k=x")).unwrap();
+        std::fs::write(format!("{folder}/k=x/a.csv"), "Title\nm;n\n1;2\n").unwrap();
+        let copy = format!("COPY (SELECT * FROM '{folder}/*.csv') TO '{folder}/a.parquet'");
+        here.sql(&copy).await.unwrap().collect().await.unwrap();
+        for files in ["*.csv", "a.parquet"] {
+            let query = format!("SELECT k, n + 1 AS n FROM '{folder}/{files}'");
+            let scan = here.sql(&query).await.unwrap().create_physical_plan().await;
+            let (cover, stock) = Cover::remove(&*scan.unwrap()).unwrap();
+            let cover = serde_json::to_vec(&cover).unwrap();
+            let stock = physical_plan_to_bytes(stock).unwrap();
+
+            let there = SessionContext::new().task_ctx();
+            let cover: Cover = serde_json::from_slice(&cover).unwrap();
+            let scan = cover.apply(physical_plan_from_bytes(&stock, &there).unwrap());
+            let rows = [
+                "+---+---+",
+                "| k | n |",
+                "+---+---+",
+                "| x | 3 |",
+                "+---+---+",
+            ];
+            assert_batches_sorted_eq!(rows, &collect(scan, there).await.unwrap());
+        }
+    }
+}

@@ -133,6 +133,14 @@ fn a_wrong_setting_is_named_and_no_secret_shown() {
         assert_mentions(&message, &[name]);
         assert_no_secret(&message.replace("not-the-secret", SECRET));
     }
+    let keyless = server
+        .sandbox()
+        .env("AWS_ACCESS_KEY_ID", "")
+        .env("AWS_SECRET_ACCESS_KEY", "");
+    assert_mentions(
+        &keyless.sql(SELECT).failure(1),
+        &["none were found", "AWS_PROFILE"],
+    );
     let sandbox = server.sandbox();
     let message = sandbox.sql("SELECT * FROM 's3://pond/a.csv'").failure(1);
     assert_mentions(&message, &["no bucket 'pond'"]);

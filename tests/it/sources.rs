@@ -273,6 +273,12 @@ async fn a_damaged_file_is_named() {
             .await;
         }
     }
+    lake.write("empty.parquet", "");
+    lake.refuses(
+        &lake.table("(n INT) STORED AS PARQUET @", "empty.parquet"),
+        &["empty.parquet"],
+    )
+    .await;
     lake.write("json/good.json", "{\"n\": 1}\n");
     lake.write("json/bad.json", "{\"n\": 1}\n{\"n\": ");
     for definition in ["STORED AS JSON @", "(n INT) STORED AS JSON @"] {
