@@ -212,7 +212,7 @@ impl FileSource for Covered {
 mod tests {
     use datafusion::assert_batches_sorted_eq;
     use datafusion::physical_plan::collect;
-    use datafusion::prelude::SessionContext;
+    use datafusion::prelude::{SessionConfig, SessionContext};
     use datafusion_proto::bytes::{physical_plan_from_bytes, physical_plan_to_bytes};
 
     use super::Cover;
@@ -221,7 +221,8 @@ mod tests {
     async fn a_scan_travels_as_its_cover_and_a_stock_scan() {
         let folder = tempfile::tempdir().unwrap();
         let folder = folder.path().display();
-        let here = crate::lake::context(SessionContext::new().state());
+        let config = SessionConfig::new().with_target_partitions(1);
+        let here = crate::lake::context(SessionContext::new_with_config(config).state());
         std::fs::create_dir(format!("{folder}/k=x")).unwrap();
         std::fs::write(format!("{folder}/k=x/a.csv"), "Title\nm;n\n1;2\n").unwrap();
         let copy = format!("COPY (SELECT * FROM '{folder}/*.csv') TO '{folder}/a.parquet'");

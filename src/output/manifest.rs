@@ -124,7 +124,7 @@ mod spelling {
 
     use super::{ColumnType, DataType, Deserialize, TimeUnit};
 
-    const NAMES: [(&str, DataType); 16] = [
+    const NAMES: [(&str, DataType); 15] = [
         ("BOOLEAN", DataType::Boolean),
         ("TINYINT", DataType::Int8),
         ("SMALLINT", DataType::Int16),
@@ -140,10 +140,6 @@ mod spelling {
         ("BYTEA", DataType::Binary),
         ("DATE", DataType::Date32),
         ("TIME", DataType::Time64(TimeUnit::Nanosecond)),
-        (
-            "INTERVAL",
-            DataType::Interval(arrow::datatypes::IntervalUnit::MonthDayNano),
-        ),
     ];
 
     /// A timestamp's precision is three times its unit's index.
