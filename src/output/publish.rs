@@ -87,7 +87,7 @@ impl Publication {
         Ok(Self { run, open: true })
     }
 
-    /// The folder that the run's parts are written to. Parts that `commit` is not given are removed.
+    /// The folder that the run's parts are written to. Those not given to `commit` are removed.
     pub fn staging(&self) -> &Url {
         &self.run.staging
     }

@@ -141,6 +141,13 @@ async fn damage_is_reported_with_its_line() {
     .await;
     refused("a,b\n1,2\n3,\"cut sh", "", "", &["line 3", "never ends"]).await;
     refused("a,b\n1,\"x\n2,y\n3,z\n", "", "", &["line 2", "never ends"]).await;
+    refused(
+        "a,b\n1,\"x\n2,y\n3,\"z\"\n",
+        "",
+        "",
+        &["line 2", "left open"],
+    )
+    .await;
     refused("a\n1\nx\n", "(a INT)", "", &["line 3", "'x'", "\"a\""]).await;
     refused(
         "a,b\n1,2\n,3\n",

@@ -10,7 +10,7 @@ use object_store::{ObjectMeta, ObjectStore};
 
 use super::layout::{Layout, detect};
 use super::records::{Cells, Records, is_blank, line_feeds};
-use super::text::{self, Chunks};
+use super::text::{self, BYTE_ORDER_MARK, Chunks};
 use super::values::Values;
 use super::{Dialect, Fault};
 use crate::error::{Error, Result};
@@ -165,43 +165,55 @@ impl CsvFile {
 
     /// Keeps, drops or refuses the record just read.
     fn accept(&mut self) -> Result<(), Fault> {
-        let (records, dialect) = (&mut self.records, &self.dialect);
-        let (cells, width, text) = (records.width(), self.layout.width, records.text());
-        let unmarked = text.strip_prefix(b"\xef\xbb\xbf").unwrap_or(text);
-        let is_header = || {
-            records
-                .fields()
-                .skip(1)
-                .eq(self.layout.header.iter().skip(1).map(String::as_bytes))
-        };
-        let blank = (cells != width || width > 1 && dialect.skip_blank_rows) && is_blank(text);
-        if blank
-            || width > 1 && unmarked == self.header.as_bytes() && is_header() && !text.is_empty()
-        {
-            records.discard();
-        } else if cells == width
-            || cells < width && dialect.truncated_rows
-            || cells > width && records.fields().skip(width).all(is_blank)
-        {
-            records.keep(width);
-        } else {
-            let hint = match cells < width {
-                _ if self.split && records.fields().any(|cell| cell.contains(&dialect.quote)) => {
-                    SPLIT_HINT
-                }
-                true => {
-                    "remove a line that is not data, or add OPTIONS (truncated_rows true) to fill short rows with NULL"
-                }
-                false => {
-                    "quote the values that hold the delimiter, or check the options delimiter and skip_rows"
-                }
-            };
-            let fields = Vec::from_iter(records.fields().map(String::from_utf8_lossy));
-            let row = super::excerpt(&fields.join(&char::from(self.layout.delimiter).to_string()));
-            let what = format!("expected {width} cells and found {cells} in {row}");
-            return Err(Fault::new(what).at(records.line()).hint(hint));
+        let (records, dialect) = (&self.records, &self.dialect);
+        let (cells, width) = (records.width(), self.layout.width);
+        let may_be_blank = cells != width || width > 1 && dialect.skip_blank_rows;
+        if may_be_blank && is_blank(records.text()) || self.repeats_header() {
+            self.records.discard();
+            return Ok(());
         }
+        if dialect.has_header
+            && !dialect.newlines_in_values
+            && records.swallowed_rows(dialect.quote, self.layout.delimiter)
+        {
+            let fault = Fault::new("a quote seems to be left open, and takes in the rows below");
+            let hint = "close it or, if it is closed, add OPTIONS (newlines_in_values true)";
+            return Err(fault.at(records.line()).hint(hint));
+        }
+        let fits = cells == width
+            || cells < width && dialect.truncated_rows
+            || cells > width && records.fields().skip(width).all(is_blank);
+        if !fits {
+            return Err(self.wrong_width());
+        }
+        self.records.keep(width);
         Ok(())
+    }
+
+    /// Files that were joined end to end repeat the header, perhaps with its byte-order mark.
+    fn repeats_header(&self) -> bool {
+        let (text, names) = (self.records.text(), &self.layout.header);
+        let rest = names.iter().skip(1).map(String::as_bytes);
+        names.len() > 1
+            && text.strip_prefix(BYTE_ORDER_MARK).unwrap_or(text) == self.header.as_bytes()
+            && self.records.fields().skip(1).eq(rest)
+    }
+
+    fn wrong_width(&self) -> Fault {
+        let (records, width) = (&self.records, self.layout.width);
+        let cells = records.width();
+        let hint = if self.split && records.text().contains(&self.dialect.quote) {
+            SPLIT_HINT
+        } else if cells < width {
+            "remove a line that is not data, or add OPTIONS (truncated_rows true) to fill short \
+             rows with NULL"
+        } else {
+            "quote the values that hold the delimiter, or check the options delimiter and skip_rows"
+        };
+        let fields = Vec::from_iter(records.fields().map(String::from_utf8_lossy));
+        let row = super::excerpt(&fields.join(&char::from(self.layout.delimiter).to_string()));
+        let what = format!("expected {width} cells and found {cells} in {row}");
+        Fault::new(what).at(records.line()).hint(hint)
     }
 
     fn unclosed(&self, fault: Fault) -> Fault {

@@ -4,6 +4,7 @@ use std::collections::HashSet;
 
 use super::header::position;
 use super::records::{Records, is_blank, line_feeds, not_utf8};
+use super::text::BYTE_ORDER_MARK;
 use super::{Dialect, Fault, excerpt};
 
 const DELIMITERS: [u8; 4] = [b',', b';', b'\t', b'|'];
@@ -57,7 +58,7 @@ struct Reading {
     titles: usize,
 }
 
-/// `head` is the start of the text, or all of it if `complete`. `columns` are the table's, if known.
+/// `head` is the start of the text, or all of it if `complete`. `columns` may be unknown.
 pub fn detect(
     head: &[u8],
     complete: bool,
@@ -109,7 +110,7 @@ pub fn detect(
 
 /// The offset after a byte-order mark, skipped lines and Excel's `sep=;`, and what that announces.
 fn prologue(head: &[u8], dialect: &Dialect) -> (usize, Option<u8>) {
-    let mut rest = head.strip_prefix(b"\xef\xbb\xbf").unwrap_or(head);
+    let mut rest = head.strip_prefix(BYTE_ORDER_MARK).unwrap_or(head);
     let line_end = Some(dialect.line_end()).filter(|end| head.contains(end));
     let line_end = line_end.unwrap_or(b'\r');
     let skipped = rest.split_inclusive(|byte| *byte == line_end);

@@ -18,6 +18,8 @@ pub struct Records {
     /// The line on which each kept record ends, and the last record read.
     lines: Vec<u64>,
     line: u64,
+    /// Whether the last record ended more than a line after the one before it.
+    skipped_lines: bool,
 }
 
 impl Records {
@@ -32,6 +34,7 @@ impl Records {
             cells: 0,
             lines: Vec::new(),
             line: 0,
+            skipped_lines: false,
         }
     }
 
@@ -57,7 +60,8 @@ impl Records {
                     for end in &mut self.bounds[self.kept + 1..=self.cells] {
                         *end += start;
                     }
-                    self.line = self.tokenizer.line() - u64::from(ended_line);
+                    let line = self.tokenizer.line() - u64::from(ended_line);
+                    (self.skipped_lines, self.line) = (line > self.line + 1, line);
                     return true;
                 }
             }
@@ -94,6 +98,19 @@ impl Records {
     /// The line on which the record just read starts.
     pub fn line(&self) -> u64 {
         self.line.saturating_sub(line_feeds(self.text()))
+    }
+
+    /// Whether a quote that was never closed ran on to a later row's quoted value. That value's
+    /// opening quote then ends the cell's quoting, and its closing one is left over.
+    pub fn swallowed_rows(&self, quote: u8, delimiter: u8) -> bool {
+        self.skipped_lines
+            && self.fields().any(|cell| {
+                let quotes = cell.iter().filter(|byte| **byte == quote).count();
+                cell.ends_with(&[quote])
+                    && quotes == 1
+                    && cell.contains(&b'\n')
+                    && cell.contains(&delimiter)
+            })
     }
 
     pub fn discard(&mut self) {

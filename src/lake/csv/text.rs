@@ -18,6 +18,8 @@ use super::Fault;
 const SMALL_READ: u64 = 64 << 10;
 const LARGE_READ: u64 = 2 << 20;
 
+pub const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
+
 pub type Chunks = BoxStream<'static, Result<Bytes, Fault>>;
 
 pub struct Text {
