@@ -3,6 +3,7 @@
 mod certain;
 #[cfg(feature = "cluster")]
 mod cluster;
+mod cli;
 mod crashes;
 mod csv_files;
 mod dirty_data;

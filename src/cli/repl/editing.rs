@@ -38,9 +38,6 @@ impl Editing {
             false => keyword.to_owned(),
         });
         let mut words: Vec<_> = names.map(sql::quote_name).chain(keywords).collect();
-        if words.iter().any(|word| word.starts_with(typed)) {
-            words.retain(|word| word.starts_with(typed));
-        }
         words.sort();
         words.dedup();
         words
