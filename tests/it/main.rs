@@ -10,6 +10,7 @@ mod dirty_data;
 mod engine;
 mod import;
 mod paper;
+mod oracle;
 mod publishing;
 mod s3;
 mod s3_server;

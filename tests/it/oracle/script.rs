@@ -1,0 +1,200 @@
+//! A case as SQL.
+
+use std::collections::BTreeSet;
+
+use super::case::{Atom, Case, Fd, FdForm, Mapping, MappingForm, Term, Type, terms};
+
+/// The statements that create and fill the sources.
+pub fn sources(case: &Case) -> String {
+    let mut script = String::new();
+    for (index, source) in case.sources.iter().enumerate() {
+        script += &format!(
+            "CREATE TABLE s{index} ({});\n",
+            declare("a", &source.columns)
+        );
+        if !source.rows.is_empty() {
+            let cell = |cell: &Option<String>| cell.as_deref().map_or("NULL".into(), literal);
+            let rows = source.rows.iter();
+            let rows = list(rows.map(|row| format!("({})", list(row.iter().map(cell)))));
+            script += &format!("INSERT INTO s{index} VALUES {rows};\n");
+        }
+    }
+    script
+}
+
+/// The statements that define the targets, dependencies and mappings.
+pub fn definitions(case: &Case) -> String {
+    // Foreign keys point to later tables, which must exist first.
+    let mut statements: Vec<_> = (0..case.tables.len())
+        .rev()
+        .map(|t| table(case, t))
+        .collect();
+    let fds = case.fds.iter().filter_map(|fd| dependency(case, fd));
+    let tgds = (case.tgds.iter())
+        .map(|tgd| format!("AS {} -> {}", atoms("t", &tgd.body), atoms("t", &tgd.head)));
+    let egds = case.egds.iter().map(|egd| {
+        let equalities = egd.equalities.iter();
+        let equalities = equalities.map(|(a, b)| format!("{} = {}", in_rule(a), in_rule(b)));
+        format!("AS {} -> {}", atoms("t", &egd.body), list(equalities))
+    });
+    for (index, text) in fds.chain(tgds).chain(egds).enumerate() {
+        statements.push(format!("CREATE DEPENDENCY d{index} {text}"));
+    }
+    for (index, mapping) in case.mappings.iter().enumerate() {
+        let priority = mapping.priority.as_ref();
+        let priority = priority.map_or(String::new(), |p| format!(" PRIORITY ({})", in_sql(p)));
+        let body = mapping_body(mapping);
+        statements.push(format!("CREATE MAPPING m{index}{priority} AS {body}"));
+    }
+    statements.join(";\n") + ";\n"
+}
+
+fn table(case: &Case, table: usize) -> String {
+    let mut parts = vec![declare("c", &case.tables[table])];
+    let keys = case.fds.iter();
+    let keys = keys.filter(|fd| fd.table == table && fd.form == FdForm::Key);
+    for (index, key) in keys.enumerate() {
+        let kind = if index == 0 { "PRIMARY KEY" } else { "UNIQUE" };
+        parts.push(format!("{kind} ({})", columns(&key.lhs)));
+    }
+    for key in case.foreign_keys.iter().filter(|key| key.table == table) {
+        parts.push(format!(
+            "FOREIGN KEY ({}) REFERENCES t{} ({})",
+            columns(&key.columns),
+            key.parent,
+            columns(&key.parent_columns)
+        ));
+    }
+    format!("CREATE TARGET TABLE t{table} ({})", list(parts))
+}
+
+fn dependency(case: &Case, fd: &Fd) -> Option<String> {
+    let table = fd.table;
+    match fd.form {
+        FdForm::Key => None,
+        FdForm::Determines => {
+            let (lhs, rhs) = (columns(&fd.lhs), columns(&fd.rhs));
+            Some(format!("ON t{table} ({lhs}) DETERMINES ({rhs})"))
+        }
+        FdForm::Rule => {
+            let atom = |side: &str| {
+                list((0..case.tables[table].len()).map(|column| {
+                    let name = if fd.lhs.contains(&column) { "k" } else { side };
+                    format!("?{name}{column}")
+                }))
+            };
+            let (x, y) = (atom("x"), atom("y"));
+            let equalities = list(fd.rhs.iter().map(|c| format!("?x{c} = ?y{c}")));
+            Some(format!("AS t{table}({x}), t{table}({y}) -> {equalities}"))
+        }
+    }
+}
+
+fn mapping_body(mapping: &Mapping) -> String {
+    let source = format!("s{}", mapping.body[0].table);
+    let rows = match mapping.form {
+        MappingForm::Rule => {
+            return format!(
+                "{} -> {}",
+                atoms("s", &mapping.body),
+                atoms("t", &mapping.head)
+            );
+        }
+        MappingForm::Insert => {
+            let (target, values) = insertion(&mapping.head[0]);
+            let values = values.iter().enumerate();
+            let values = list(values.map(|(index, value)| format!("{value} AS v{index}")));
+            return format!("{target} SELECT {values} FROM {source}");
+        }
+        MappingForm::ForEachTable => source,
+        MappingForm::ForEachQuery => {
+            let used = mapping
+                .row_variables()
+                .into_iter()
+                .map(|v| format!(", a{v}"));
+            format!(
+                "(SELECT 1 AS one{} FROM {source})",
+                used.collect::<String>()
+            )
+        }
+    };
+    let invented: BTreeSet<_> = terms(&mapping.head)
+        .filter_map(|term| match term {
+            Term::Existential(index) => Some(format!("e{index}")),
+            Term::Skolem(function, _) => Some(format!("f{function}")),
+            _ => None,
+        })
+        .collect();
+    let mut text = format!("FOR EACH {rows}");
+    if !invented.is_empty() {
+        text += &format!(" EXISTS {}", list(invented));
+    }
+    for (target, values) in mapping.head.iter().map(insertion) {
+        text += &format!("\n  {target} VALUES ({})", list(values));
+    }
+    text
+}
+
+/// `INSERT INTO t (columns)`, and the values that go there.
+fn insertion(atom: &Atom) -> (String, Vec<String>) {
+    let given = atom.terms.iter().enumerate();
+    let (indexes, values): (Vec<_>, _) = given
+        .filter(|(_, term)| **term != Term::Omitted)
+        .map(|(column, term)| (column, in_sql(term)))
+        .unzip();
+    (
+        format!("INSERT INTO t{} ({})", atom.table, columns(&indexes)),
+        values,
+    )
+}
+
+fn atoms(prefix: &str, atoms: &[Atom]) -> String {
+    let terms = |atom: &Atom| list(atom.terms.iter().map(in_rule));
+    list((atoms.iter()).map(|atom| format!("{prefix}{}({})", atom.table, terms(atom))))
+}
+
+fn in_rule(term: &Term) -> String {
+    spell(term, "?")
+}
+
+fn in_sql(term: &Term) -> String {
+    spell(term, "")
+}
+
+fn spell(term: &Term, mark: &str) -> String {
+    match term {
+        Term::Variable(index) => format!("{mark}a{index}"),
+        Term::Existential(index) => format!("{mark}e{index}"),
+        Term::Constant(text) => literal(text),
+        Term::Skolem(function, arguments) => {
+            format!(
+                "f{function}({})",
+                list(arguments.iter().map(|a| spell(a, mark)))
+            )
+        }
+        Term::Null | Term::Omitted => "NULL".into(),
+    }
+}
+
+fn literal(text: &str) -> String {
+    match text.parse::<i64>() {
+        Ok(_) => text.into(),
+        Err(_) => format!("'{text}'"),
+    }
+}
+
+fn declare(prefix: &str, types: &[Type]) -> String {
+    list(types.iter().enumerate().map(|(index, ty)| match ty {
+        Type::Text => format!("{prefix}{index} VARCHAR"),
+        Type::Number => format!("{prefix}{index} BIGINT"),
+        Type::Surrogate => format!("{prefix}{index} SURROGATE"),
+    }))
+}
+
+fn columns(indexes: &[usize]) -> String {
+    list(indexes.iter().map(|index| format!("c{index}")))
+}
+
+fn list(items: impl IntoIterator<Item = String>) -> String {
+    items.into_iter().collect::<Vec<_>>().join(", ")
+}
