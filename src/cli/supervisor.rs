@@ -49,10 +49,6 @@ impl Supervisor {
             .enable_all()
             .build()
             .map_err(cannot_start)?;
-        if let Some(threads) = resources.threads {
-            let pool = rayon::ThreadPoolBuilder::new().num_threads(threads);
-            (pool.build_global()).map_err(|error| cannot_start(io::Error::other(error)))?;
-        }
         let supervisor = Self {
             runtime,
             mode,
