@@ -1,16 +1,16 @@
 //! Every integration test, in one binary so that DataFusion is linked once.
 
 mod certain;
+mod cli;
 #[cfg(feature = "cluster")]
 mod cluster;
-mod cli;
 mod crashes;
 mod csv_files;
 mod dirty_data;
 mod engine;
 mod import;
-mod paper;
 mod oracle;
+mod paper;
 mod publishing;
 mod s3;
 mod s3_server;
