@@ -78,6 +78,7 @@ struct Part {
 
 pub fn split(
     scenario: &Scenario,
+    own_atoms: &[usize],
     description: &Description,
     companions: &PerPosition<bool>,
     layouts: &mut [Layout],
@@ -101,10 +102,16 @@ pub fn split(
             component.blocks.push(block);
         }
         choose_routing(&mut component, description);
-        for (index, block) in component.blocks.iter().enumerate() {
+        for (index, (block, head)) in component.blocks.iter().zip(&part.heads).enumerate() {
+            let added = head.atoms[0] >= own_atoms[head.mapping];
+            let columns = (0..block.atoms[0].terms.len()).filter(|_| added);
+            let required = columns
+                .filter_map(|column| block.value_column(0, column))
+                .collect();
             layouts[block.mapping].routes.push(Route {
                 id: (number, index),
                 routing: component.routing,
+                required,
                 columns: block.columns.clone(),
                 link_keys: block.link_keys.clone(),
                 firing: block.firing.clone(),

@@ -15,12 +15,15 @@ pub struct Layout {
     pub firing: Firing,
 }
 
-/// How one of the mapping's blocks finds its bucket. The fields are those of its [`super::Block`].
+/// How one of the mapping's blocks finds its bucket. Most fields are those of its [`super::Block`].
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Route {
     /// The component, and the block's number in it.
     pub id: (usize, usize),
     pub routing: Routing,
+    /// Assignments with a NULL in one of these columns are dropped: the block is the parent row of
+    /// a foreign key.
+    pub required: Vec<usize>,
     pub columns: Vec<usize>,
     pub link_keys: Vec<LinkKey>,
     pub firing: Firing,

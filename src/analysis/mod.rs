@@ -75,9 +75,25 @@ impl Analysis {
             acyclicity::check(&scenario)?;
         }
         let companions = linked::companions(&scenario, options.labels);
-        let implied = implied::remove_implied_tgds(&mut scenario, options.on_conflict);
+        let own_atoms: Vec<usize> = scenario
+            .mappings
+            .iter()
+            .map(|mapping| mapping.head.len())
+            .collect();
+        let implied = implied::remove_implied_tgds(
+            &mut scenario,
+            &own_atoms,
+            &companions,
+            options.on_conflict,
+        );
         let mut layouts = vec![Layout::default(); scenario.mappings.len()];
-        let components = component::split(&scenario, &description, &companions, &mut layouts);
+        let components = component::split(
+            &scenario,
+            &own_atoms,
+            &description,
+            &companions,
+            &mut layouts,
+        );
         Ok(Self {
             schemas: result_schemas(&description.scenario, &companions),
             description,

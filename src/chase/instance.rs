@@ -75,20 +75,19 @@ impl Instance<'_> {
         if !assignments.firings.has_values() {
             return rows.collect();
         }
-        let guards: Option<Vec<(&LargeColumn, u32)>> = match &plan.distinct {
+        let guards: Option<Vec<(&Values, u32)>> = match &plan.distinct {
             Firing::Always => None,
             Firing::WhenNull(columns) => {
                 let slots = plan.slots.iter().zip(&assignments.first_nodes);
                 let guards = slots
                     .filter(|(slot, _)| matches!(slot.source, Source::Value { column, .. } if columns.contains(&column)))
-                    .map(|(slot, &first)| (&self.classes[slot.class].pool, first));
-                Some(guards.filter(|(pool, _)| pool.has_nulls()).collect())
+                    .map(|(slot, &first)| (&self.classes[slot.class], first));
+                Some(guards.filter(|(values, _)| values.has_nulls).collect())
             }
         };
         let mut seen = HashSet::with_capacity(if guards.is_none() { rows.len() } else { 0 });
         rows.filter(|&row| {
-            let has_value =
-                |&(pool, first): &(&LargeColumn, u32)| pool.is_valid((first + row) as usize);
+            let has_value = |&(values, first): &(&Values, u32)| values.was_constant(first + row);
             guards
                 .as_ref()
                 .is_some_and(|guards| guards.iter().all(has_value))
@@ -127,10 +126,10 @@ impl Instance<'_> {
                 };
                 let first = self.blocks[block].first_nodes[slot];
                 let nodes = rows.iter().map(|row| first + row);
-                let pool = &self.classes[column.class].pool;
-                if column.may_be_empty && (first as usize) < pool.len() && pool.has_nulls() {
+                let values = &self.classes[column.class];
+                if column.may_be_empty && first < values.given && values.has_nulls {
                     cells.extend(nodes.map(|node| {
-                        if pool.is_valid(node as usize) {
+                        if values.was_constant(node) {
                             node
                         } else {
                             EMPTY

@@ -1,9 +1,12 @@
 //! Turns assignments into the nodes of their classes.
 
+use std::ops::Range;
+
 use arrow::compute::cast;
 use hashbrown::HashMap;
 
 use super::Supervisor;
+use super::constants::Constants;
 use super::facts::{Backlog, Facts};
 use super::fds::FdIndexes;
 use super::instance::{Assignments, History, Instance, check_count};
@@ -12,7 +15,7 @@ use crate::analysis::{Analysis, Component, Source, occurrences};
 use crate::error::Result;
 use crate::label;
 use crate::model::{Term, parse_constant};
-use crate::rows::{LargeColumn, Slice, normalize_floats, width_of};
+use crate::rows::{Column, LargeColumn, Slice, normalize_floats, width_of};
 
 type RuleConstants<'a> = HashMap<(&'a str, usize, &'a str), u32>;
 
@@ -91,7 +94,7 @@ impl<'a> Instance<'a> {
     /// Loads the next class from its slots.
     fn load_class(
         &mut self,
-        mut pool: LargeColumn,
+        pool: LargeColumn,
         mut slots: Vec<(usize, usize)>,
         slices: &[Vec<Slice>],
     ) -> Result<Values> {
@@ -100,11 +103,6 @@ impl<'a> Instance<'a> {
         let plan = |&(block, slot): &(usize, usize)| &component.blocks[block].slots[slot];
         slots.sort_by_key(|slot| matches!(plan(slot).source, Source::Unknown { .. }));
         let rule_constants = pool.len() as u32;
-        let parts = slots.iter().filter_map(|slot| match plan(slot).source {
-            Source::Value { column, .. } => Some((&slices[slot.0][..], column)),
-            Source::Unknown { .. } => None,
-        });
-        append(&mut pool, parts);
         let (mut segments, mut count) = (Vec::new(), rule_constants);
         for &(block, slot) in &slots {
             segments.push(Segment {
@@ -115,11 +113,21 @@ impl<'a> Instance<'a> {
             self.blocks[block].first_nodes[slot] = count;
             count = check_count(count as usize + self.blocks[block].rows)?;
         }
+        let given = slots.iter().filter_map(|slot| match plan(slot).source {
+            Source::Value { column, .. } => Some(pieces(&slices[slot.0], column)),
+            Source::Unknown { .. } => None,
+        });
+        let (cells, bytes) = size(given.clone().flatten());
+        let mut constants = Constants::new(class.keyed, pool.width(), count as usize, cells, bytes);
+        constants.extend(&pool, 0..pool.len());
+        given
+            .flatten()
+            .for_each(|(column, rows)| constants.extend(column, rows));
         let mut labels = Vec::new();
         if class.labelled {
             // Constants need labels only if they are NULLs, or may end in a tie.
-            let all = pool.has_nulls() || (self.analysis.resolves() && class.equated);
-            let first = if all { 0 } else { pool.len() };
+            let all = constants.known.contains(&0) || (self.analysis.resolves() && class.equated);
+            let first = if all { 0 } else { constants.known.len() };
             labels.reserve_exact(count as usize - first);
             labels.resize(if all { rule_constants as usize } else { 0 }, u128::MAX);
             for (slot, _) in slots
@@ -144,7 +152,7 @@ impl<'a> Instance<'a> {
                 }
             }
         }
-        let mut values = Values::new(class, pool, count, labels);
+        let mut values = Values::new(class, constants, count, labels);
         (values.segments, values.rule_constants) = (segments, rule_constants);
         Ok(values)
     }
@@ -156,25 +164,26 @@ fn concatenate(slices: &[Slice], column: usize) -> LargeColumn {
             .first()
             .map_or(0, |(chunk, _)| chunk.columns[column].width()),
     );
-    append(&mut out, [(slices, column)].into_iter());
+    let (rows, bytes) = size(pieces(slices, column));
+    out.reserve(rows, bytes);
+    pieces(slices, column).for_each(|(column, rows)| out.extend(column, rows));
     out
 }
 
-fn append<'a>(
-    out: &mut LargeColumn,
-    parts: impl Iterator<Item = (&'a [Slice<'a>], usize)> + Clone,
-) {
-    let pieces = parts.flat_map(|(slices, column)| {
-        slices
-            .iter()
-            .map(move |(chunk, rows)| (&chunk.columns[column], rows.clone()))
-    });
-    let sizes = pieces
-        .clone()
-        .map(|(column, rows)| (rows.len(), column.data_bytes(rows)));
-    let (rows, bytes) = sizes.fold((0, 0), |sum, size| (sum.0 + size.0, sum.1 + size.1));
-    out.reserve(rows, bytes);
-    pieces.for_each(|(column, rows)| out.extend(column, rows));
+fn pieces<'a>(
+    slices: &'a [Slice],
+    column: usize,
+) -> impl Iterator<Item = (&'a Column, Range<usize>)> + Clone {
+    slices
+        .iter()
+        .map(move |(chunk, rows)| (&chunk.columns[column], rows.clone()))
+}
+
+/// The rows and the bytes.
+fn size<'a>(pieces: impl Iterator<Item = (&'a Column, Range<usize>)>) -> (usize, usize) {
+    pieces.fold((0, 0), |sum, (column, rows)| {
+        (sum.0 + rows.len(), sum.1 + column.data_bytes(rows))
+    })
 }
 
 /// An existential can be in columns of different types, whose constants then share a pool.

@@ -4,6 +4,7 @@
 //! fact is one node per column. Union-find merges nodes ([`values`]), each FD has an index from keys
 //! to facts, and a fact whose key changes is looked up again ([`fds`]).
 
+mod constants;
 mod facts;
 mod fds;
 mod id_table;

@@ -139,11 +139,7 @@ impl Solution {
                 declared.push(labels(values, roots)?);
                 continue;
             }
-            let constant = |&root: &u32| values.constant(root);
-            let array = values.pool.gather(
-                &roots.iter().map(constant).collect::<Vec<_>>(),
-                &column.storage,
-            )?;
+            let array = values.gather(roots, &column.storage)?;
             declared.push(narrow(
                 array,
                 field,

@@ -1,17 +1,20 @@
 //! The values of one class, and which of them dependencies have equated.
 //!
 //! Invariants:
-//! - The first nodes are the rows of `pool`, where a NULL is an unknown. Existentials follow.
+//! - The first nodes are the cells that were given a constant or a NULL. Existentials follow.
 //! - A group's root is its winning constant if it has one, and holds the group's smallest label.
-//! - In a keyed class, two roots have the same id exactly if they are the same value.
+//! - In a keyed class, two roots have the same id exactly if they are the same value, and a
+//!   constant's id is its row in `pool`. In other classes that row is the node itself.
 
 use std::cmp::Ordering;
-use std::hash::{BuildHasher, Hasher};
 
-use foldhash::quality::FixedState;
+use arrow::array::ArrayRef;
+use arrow::datatypes::DataType;
+use hashbrown::HashMap;
 
-use super::id_table::IdTable;
+use super::constants::Constants;
 use crate::analysis::Class;
+use crate::error::Result;
 use crate::label;
 use crate::rows::{LargeColumn, NONE, equal, warm};
 
@@ -39,8 +42,11 @@ pub struct Watcher {
 
 #[derive(Default)]
 pub struct Values {
-    pub pool: LargeColumn,
-    /// The pool starts with the constants of target rules, which outrank all others.
+    pool: LargeColumn,
+    /// The nodes that were given a constant or a NULL, and whether any was given a NULL.
+    pub given: u32,
+    pub has_nulls: bool,
+    /// The first nodes are the constants of target rules, which outrank all others.
     pub rule_constants: u32,
     pub segments: Vec<Segment>,
     state: Vec<u8>,
@@ -48,6 +54,8 @@ pub struct Values {
     parent: Vec<u32>,
     ids: Vec<u32>,
     id_count: u32,
+    /// The ids that nodes had before they tied.
+    tied_rows: HashMap<u32, u32>,
     /// The labels of the nodes from `first_labelled` on.
     labels: Vec<u128>,
     first_labelled: u32,
@@ -60,59 +68,69 @@ pub struct Values {
 }
 
 impl Values {
-    /// `pool` holds the constants; `labels` belong to the last of `count` nodes.
-    pub fn new(class: &Class, pool: LargeColumn, count: u32, labels: Vec<u128>) -> Self {
-        let mut state = Vec::with_capacity(count as usize);
-        match pool.has_nulls() {
-            true => state.extend((0..pool.len()).map(|row| u8::from(pool.is_valid(row)) * KNOWN)),
-            false => state.resize(pool.len(), KNOWN),
-        }
-        state.resize(count as usize, 0);
-        let merged = if class.equated { count } else { 0 };
-        let mut values = Self {
+    /// The nodes of `constants` come first. `labels` belong to the last of `count` nodes.
+    pub fn new(class: &Class, constants: Constants, count: u32, labels: Vec<u128>) -> Self {
+        let Constants {
             pool,
+            known: mut state,
+            rows: mut ids,
+            ..
+        } = constants;
+        let (given, has_nulls) = (state.len() as u32, state.contains(&0));
+        state.resize(count as usize, 0);
+        let mut id_count = pool.len() as u32;
+        if class.keyed {
+            ids.resize(count as usize, NONE);
+            for id in ids[if has_nulls { 0 } else { given as usize }..]
+                .iter_mut()
+                .filter(|id| **id == NONE)
+            {
+                (*id, id_count) = (id_count, id_count + 1);
+            }
+        }
+        Self {
+            pool,
+            given,
+            has_nulls,
             state,
-            parent: vec![ROOT | 1; merged as usize],
+            ids,
+            id_count,
+            parent: vec![ROOT | 1; if class.equated { count as usize } else { 0 }],
             first_labelled: count - labels.len() as u32,
             labels,
             class: class.clone(),
             ..Self::default()
-        };
-        if class.keyed {
-            values.intern();
         }
-        values
     }
 
-    /// Gives each distinct constant an id, and each unknown one of its own.
-    fn intern(&mut self) {
-        let (pool, hasher) = (&self.pool, FixedState::default());
-        let mut seen = IdTable::with_capacity(pool.len().min(1 << 16));
-        let (mut ids, mut next) = (Vec::with_capacity(self.state.len()), 0);
-        let mut hashes = Vec::new();
-        for start in (0..pool.len()).step_by(256) {
-            let rows = start..pool.len().min(start + 256);
-            hashes.clear();
-            hashes.extend(
-                rows.clone()
-                    .map(|row| pool.get(row).map_or(0, |value| hash_bytes(&hasher, value))),
-            );
-            seen.prepare(&hashes);
-            for (row, &hash) in rows.zip(&hashes) {
-                let first = match pool.get(row) {
-                    Some(value) => seen.find_or_insert(hash, row as u32, |other| {
-                        equal(value, pool.value(other as usize))
-                    }),
-                    None => row as u32,
-                };
-                let earlier = ids.get(first as usize).copied();
-                ids.push(earlier.unwrap_or(next));
-                next += u32::from(earlier.is_none());
-            }
+    /// Where the pool has the constant that `node` was given as.
+    #[inline]
+    fn pool_row(&self, node: u32) -> u32 {
+        match self.ids.get(node as usize) {
+            Some(_) if self.state[node as usize] & TIED != 0 => self.tied_rows[&node],
+            Some(&id) => id,
+            None => node,
         }
-        self.id_count = next + (self.state.len() - pool.len()) as u32;
-        ids.extend(next..self.id_count);
-        self.ids = ids;
+    }
+
+    /// The constant that `node` was given as.
+    pub fn bytes(&self, node: u32) -> &[u8] {
+        self.pool.value(self.pool_row(node) as usize)
+    }
+
+    /// The constant that `node` was given as, in an array of its own.
+    pub fn array(&self, node: u32, data_type: &DataType) -> Result<ArrayRef> {
+        self.pool.gather(&[self.pool_row(node)], data_type)
+    }
+
+    /// The constant of each root, and NULL for unknowns and empty cells.
+    pub fn gather(&self, roots: &[u32], data_type: &DataType) -> Result<ArrayRef> {
+        let row = |&root: &u32| {
+            let constant = self.constant(root);
+            self.ids.get(constant as usize).copied().unwrap_or(constant)
+        };
+        self.pool
+            .gather(&roots.iter().map(row).collect::<Vec<_>>(), data_type)
     }
 
     pub fn len(&self) -> u32 {
@@ -340,7 +358,7 @@ impl Values {
         clash
     }
 
-    #[inline]
+    #[inline(always)]
     fn are_equal_constants(&self, a: u32, b: u32) -> bool {
         self.is_constant(a)
             && self.is_constant(b)
@@ -375,7 +393,10 @@ impl Values {
         if self.is_constant(root) {
             self.state[root as usize] |= TIED;
             if self.class.keyed {
-                self.ids[root as usize] = self.id_count;
+                self.tied_rows.insert(
+                    root,
+                    std::mem::replace(&mut self.ids[root as usize], self.id_count),
+                );
                 self.id_count += 1;
             }
             self.wake(root);
@@ -384,7 +405,7 @@ impl Values {
 
     /// Frees all that reading the values of roots does not need.
     pub fn finish(&mut self) {
-        (self.parent, self.ids, self.first_watcher, self.watchers) = Default::default();
+        (self.parent, self.first_watcher, self.watchers) = Default::default();
     }
 
     pub fn memory(&self) -> usize {
@@ -398,11 +419,4 @@ impl Values {
             + self.labels.capacity() * 16
             + self.watchers.capacity() * 12
     }
-}
-
-#[inline]
-fn hash_bytes(state: &FixedState, bytes: &[u8]) -> u32 {
-    let mut hasher = state.build_hasher();
-    hasher.write(bytes);
-    hasher.finish() as u32
 }

@@ -66,7 +66,7 @@ pub fn analysis(analysis: &Analysis, on_cluster: bool) -> String {
     if !analysis.implied.is_empty() {
         _ = writeln!(
             text,
-            "already satisfied by the mappings: {}",
+            "satisfied by the mappings themselves: {}",
             list(&analysis.implied)
         );
     }

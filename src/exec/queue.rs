@@ -338,7 +338,7 @@ fn too_large(run: &Run, component: usize, rows: usize, bytes: usize) -> Error {
         "a Saturation Set of {names} does not fit in memory: it has up to {rows} assignments and needs {size} or more"
     ));
     error.with_kind(ErrorKind::OutOfMemory).hint(match component.routing {
-        Routing::Whole => "raise --memory-limit; tables that foreign keys or target rules connect are chased as one set",
+        Routing::Whole => "raise --memory-limit; tables that target rules connect are chased as one set",
         _ => "raise --memory-limit, or look for a placeholder key that links unrelated rows and leave it out with WHERE",
     })
 }

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
-use arrow::datatypes::{DataType, IntervalUnit, SchemaRef};
+use arrow::compute::cast;
+use arrow::datatypes::{DataType, Field, FieldRef, IntervalUnit, Schema, SchemaRef, TimeUnit};
 use datafusion::execution::runtime_env::RuntimeEnv;
 use parquet::arrow::ArrowWriter;
 use parquet::errors::ParquetError;
@@ -42,7 +43,7 @@ impl PartWriter {
         Self {
             runtime,
             staging,
-            schema,
+            schema: storable(&schema),
             sample: Vec::new(),
             encoder: None,
             upload: None,
@@ -83,6 +84,10 @@ impl PartWriter {
     }
 
     pub async fn write(&mut self, batch: RecordBatch) -> Result<()> {
+        let columns = batch.columns().iter().zip(self.schema.fields());
+        let columns = columns.map(|(column, field)| cast(column, field.data_type()));
+        let batch =
+            RecordBatch::try_new(Arc::clone(&self.schema), columns.collect::<Result<_, _>>()?)?;
         self.unwritten += batch.get_array_memory_size();
         self.sample.push(batch);
         if self.encoder.is_none()
@@ -191,6 +196,23 @@ impl PartWriter {
         }
         Ok(())
     }
+}
+
+/// Parquet has no unit of seconds, and would store such times as plain integers.
+fn storable(schema: &Schema) -> SchemaRef {
+    let field = |field: &FieldRef| {
+        let data_type = match field.data_type() {
+            DataType::Timestamp(TimeUnit::Second, zone) => {
+                DataType::Timestamp(TimeUnit::Millisecond, zone.clone())
+            }
+            DataType::Time32(TimeUnit::Second) => DataType::Time32(TimeUnit::Millisecond),
+            other => other.clone(),
+        };
+        Field::new(field.name(), data_type, true)
+    };
+    Arc::new(Schema::new(
+        schema.fields().iter().map(field).collect::<Vec<_>>(),
+    ))
 }
 
 /// Encoded bytes that wait for their upload, in pieces so that growing copies nothing.

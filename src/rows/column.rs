@@ -163,6 +163,18 @@ impl<O: Offset> Column<O> {
         (self.len, self.nulls) = (0, Nulls::All);
     }
 
+    #[inline]
+    pub fn push(&mut self, value: &[u8]) {
+        match self.nulls {
+            Nulls::None => self.len += 1,
+            _ => self.begin(1, None::<std::iter::Empty<bool>>),
+        }
+        self.data.extend_from_slice(value);
+        if self.width == 0 {
+            self.offsets.push(O::new(self.data.len()));
+        }
+    }
+
     pub fn push_nulls(&mut self, count: usize) {
         if !self.has_values() {
             self.len += count;

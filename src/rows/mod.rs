@@ -7,7 +7,7 @@ mod column;
 
 pub use arrays::{normalize_floats, width_of};
 pub use chunk::{Chunk, Slice};
-pub use column::{Column, LargeColumn, equal};
+pub use column::{Column, LargeColumn, Offset, equal};
 
 /// The row, node or fact that is not there.
 pub const NONE: u32 = u32::MAX;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, BooleanArray, RecordBatch};
 use arrow::buffer::{BooleanBuffer, NullBuffer};
-use arrow::compute::nullif;
+use arrow::compute::{filter, nullif};
 
 use super::collapse::Collapser;
 use super::link::{Sorted, one_link};
@@ -91,6 +91,17 @@ impl Stage {
             .iter()
             .map(|&column| Arc::clone(batch.column(column)))
             .collect();
+        let dropped = null_rows(
+            self.route.required.iter().map(|&column| &arrays[column]),
+            batch.num_rows(),
+        );
+        if dropped.count_set_bits() > 0 {
+            let kept = BooleanArray::new(!&dropped, None);
+            arrays = arrays
+                .iter()
+                .map(|array| filter(array, &kept))
+                .collect::<Result<_, _>>()?;
+        }
         if self.rows.columns.is_empty() {
             self.rows = Chunk::new(arrays.iter().map(|array| width_of(array.data_type())));
         }
@@ -98,7 +109,7 @@ impl Stage {
         if let Firing::WhenNull(columns) = &self.route.firing {
             let needed = null_rows(
                 columns.iter().map(|&column| &arrays[column]),
-                batch.num_rows(),
+                arrays[0].len(),
             );
             let firings = &mut arrays[self.route.firing_column];
             *firings = nullif(firings, &BooleanArray::new(!&needed, None))?;

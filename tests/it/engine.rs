@@ -194,14 +194,46 @@ async fn a_foreign_key_that_the_mappings_satisfy_is_not_chased() {
         CREATE TARGET TABLE orders (id INT PRIMARY KEY, customer INT REFERENCES customer (id));
         CREATE MAPPING m AS s(?o, ?c) -> orders(?o, ?c), customer(?c);
         EXPLAIN CHASE";
-    let implied = "already satisfied by the mappings: orders_customer_fkey";
+    let implied = "satisfied by the mappings themselves: orders_customer_fkey";
     assert!(rows(&session, script).await.join("").contains(implied));
-    let script = "CREATE MAPPING orphan AS INSERT INTO orders VALUES (2, 9); EXPLAIN CHASE";
-    assert!(!rows(&session, script).await.join("").contains(implied));
-    assert_eq!(
-        rows(&session, "CHASE; SELECT id FROM customer WHERE id > 0").await,
-        ["7", "9"]
+    // A mapping can add the missing parents too, unless their unknowns need labels.
+    let orphans = "CREATE MAPPING orphan AS INSERT INTO orders SELECT o + 1, c + 2 FROM s;
+                   CREATE MAPPING late AS INSERT INTO orders VALUES (4, 5)";
+    rows(&session, orphans).await;
+    for (labels, by_mappings) in [("linked", true), ("all", false)] {
+        let chase = format!("CHASE OPTIONS (labels '{labels}')");
+        let plan = rows(&session, &format!("EXPLAIN {chase}")).await.join("");
+        assert_eq!(plan.contains(implied), by_mappings);
+        let parents = format!("{chase}; SELECT coalesce(id, 0) FROM customer");
+        assert_eq!(rows(&session, &parents).await, ["0", "5", "7", "9"]);
+    }
+}
+
+#[test]
+fn timestamps_in_seconds_are_timestamps_to_other_readers() {
+    let script = "CREATE TARGET TABLE t (at TIMESTAMP(0));
+        CREATE MAPPING m AS INSERT INTO t VALUES ('2024-05-06 07:08:09');
+        CHASE INTO 'out'; ATTACH RESULT 'out'; SELECT at, arrow_typeof(at) FROM t";
+    let sandbox = Sandbox::new();
+    assert!(
+        sandbox
+            .sql(script)
+            .success()
+            .ends_with("2024-05-06T07:08:09,Timestamp(s)\n")
     );
+    let part = std::fs::read_dir(sandbox.path("out/t"))
+        .unwrap()
+        .next()
+        .unwrap()
+        .unwrap();
+    let file =
+        parquet::file::reader::SerializedFileReader::new(std::fs::File::open(part.path()).unwrap())
+            .unwrap();
+    let column = parquet::file::reader::FileReader::metadata(&file)
+        .file_metadata()
+        .schema_descr()
+        .column(0);
+    assert!(format!("{:?}", column.logical_type_ref()).contains("Timestamp"));
 }
 
 #[test]

@@ -86,7 +86,7 @@ pub fn add_conflicts(instance: &mut Instance, report: &mut Report) -> Result<Opt
         .map(|clashes| clashes[0].0.0)
     {
         let values = &mut instance.classes[class];
-        for node in 0..values.pool.len() as u32 {
+        for node in 0..values.given {
             let root = values.find(node);
             if values.is_conflicted(root) && values.was_constant(node) {
                 members.push(((class, root), node));
@@ -117,10 +117,8 @@ pub fn add_conflicts(instance: &mut Instance, report: &mut Report) -> Result<Opt
             let table = instance.component.relations[first.relation].table;
             report.tables.entry(table).or_default().conflicts += 1;
             for entry in &entries {
-                let kept = values.is_constant(root)
-                    && values
-                        .pool
-                        .same(root as usize, &values.pool, entry.node as usize);
+                let kept =
+                    values.is_constant(root) && values.bytes(root) == values.bytes(entry.node);
                 rows.push(instance, entry, &text, kept);
             }
         } else {

@@ -114,13 +114,13 @@ impl<'a> Instance<'a> {
     ) -> Result<()> {
         let (relation, column) = self.typed_column(relation, column, node);
         let plan = &self.component.relations[relation].columns[column];
-        let pool = &self.classes[plan.class].pool;
-        let bytes = pool.value(node as usize);
+        let values = &self.classes[plan.class];
+        let bytes = values.bytes(node);
         match (&plan.storage, bytes.try_into()) {
             (DataType::Utf8, _) => out.push_str(&String::from_utf8_lossy(bytes)),
             (DataType::Int64, Ok(bytes)) => _ = write!(out, "{}", i64::from_ne_bytes(bytes)),
             (storage, _) => {
-                let stored = pool.gather(&[node], storage)?;
+                let stored = values.array(node, storage)?;
                 let declared = cast(&stored, self.column(relation, column).ty.data_type())?;
                 out.push_str(&array_value_to_string(
                     if declared.is_null(0) {

@@ -128,8 +128,7 @@ impl Tracer<'_> {
             let own = nodes(&parts);
             if values.is_constant(root) {
                 let gives = |node: u32| {
-                    values.was_constant(node)
-                        && values.pool.same(node as usize, &values.pool, root as usize)
+                    values.was_constant(node) && values.bytes(node) == values.bytes(root)
                 };
                 let mut detail = String::new();
                 instance.write_cell(&mut detail, relation, column, root, true)?;

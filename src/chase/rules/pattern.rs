@@ -162,6 +162,22 @@ impl Pattern {
     }
 
     pub fn exists(&self, instance: &Instance, logs: &Logs, state: &mut Match) -> bool {
+        // Until a conflict leaves stale entries, a key that is in its index is in a live fact.
+        if let [
+            step @ Lookup {
+                access: Access::Key(key),
+                ..
+            },
+        ] = &self.steps[..]
+            && step.columns.len() == step.key.len()
+            && instance.clashes.is_empty()
+        {
+            state.key.clear();
+            state
+                .key
+                .extend(step.key.iter().map(|&variable| state.bindings[variable]));
+            return instance.fds.leaders[*key].get(&state.key) != NONE;
+        }
         !self.search(instance, logs, state, &mut |_| false)
     }
 

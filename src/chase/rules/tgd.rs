@@ -252,7 +252,7 @@ impl<'a> TgdRule<'a> {
                 let root = values.find(node);
                 message.push(u8::from(values.is_constant(root)));
                 match values.is_constant(root) {
-                    true => label::push_sized(&mut message, values.pool.value(root as usize)),
+                    true => label::push_sized(&mut message, values.bytes(root)),
                     false => {
                         message.extend_from_slice(&values.label(root).unwrap_or(0).to_be_bytes())
                     }
