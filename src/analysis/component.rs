@@ -43,6 +43,7 @@ pub enum Routing {
 pub struct Relation {
     pub table: usize,
     pub columns: Vec<RelationColumn>,
+    /// Those that see each new fact. Any other waits until the target rules are done.
     pub determinants: Vec<usize>,
     /// A target rule reads or writes it.
     pub in_rules: bool,
@@ -203,7 +204,8 @@ fn without_blocks(
     let scenario = &part.scenario;
     let mut classes = Classes::new(scenario);
     let mut determinants = determinant::normalize(scenario);
-    if description.options.on_conflict == OnConflict::Resolve {
+    let resolves = description.options.on_conflict == OnConflict::Resolve;
+    if resolves {
         determinants = determinant::keep_rows_apart(scenario, determinants, &classes);
     }
     let mut determinants = determinant::order(scenario, determinants, &classes);
@@ -249,7 +251,10 @@ fn without_blocks(
     for (index, determinant) in determinants.iter_mut().enumerate() {
         determinant.revisited |= piecemeal;
         let relation = &mut relations[determinant.relation];
-        relation.determinants.push(index);
+        // Rows that are equal for now may still be told apart when a rule overrules a value.
+        if !(relation.in_rules && resolves && determinant.declared.is_none()) {
+            relation.determinants.push(index);
+        }
         for &column in &determinant.lhs {
             classes.all[relation.columns[column].class].keyed = true;
         }

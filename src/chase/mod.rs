@@ -72,6 +72,10 @@ impl<'a> Unit<'a> {
         }
         if instance.component.has_rules() {
             rules::chase(&mut instance)?;
+            instance
+                .dirty
+                .extend(0..instance.component.determinants.len());
+            instance.apply_fds()?;
         }
         Solution::new(instance, report)
     }

@@ -158,3 +158,16 @@ async fn a_key_that_nothing_determines_is_never_overruled() {
         CHASE OPTIONS (on_conflict 'resolve'); SELECT k FROM t WHERE k IS NOT NULL";
     assert_eq!(rows(&session(), script).await, ["x", "y", "z"]);
 }
+
+#[tokio::test]
+async fn rows_that_are_equal_only_until_a_rule_overrules_a_value_stay_apart() {
+    let script = "
+        CREATE TABLE s (a VARCHAR) AS VALUES ('x');
+        CREATE TARGET TABLE t (k VARCHAR, v VARCHAR);
+        CREATE DEPENDENCY a_fill AS t(?k, ?v) -> ?v = ?k;
+        CREATE TARGET TABLE u (k VARCHAR, v VARCHAR, w VARCHAR);
+        CREATE DEPENDENCY b_overrule AS t(?k, ?v) -> ?v = 'y';
+        CREATE MAPPING m AS s(?a) -> t(?a, ?E), u(?a, ?a, ?E), u(?a, ?a, ?a);
+        CHASE OPTIONS (on_conflict 'resolve'); SELECT w FROM u";
+    assert_eq!(rows(&session(), script).await, ["x", "y"]);
+}
