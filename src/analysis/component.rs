@@ -243,16 +243,16 @@ fn without_blocks(
         .iter()
         .flat_map(|tgd| tgd.body.iter().chain(&tgd.head)))
     .chain(scenario.egds.iter().flat_map(|egd| &egd.body));
-    let mut piecemeal = description.options.strategy == Strategy::Interleaved;
+    let has_rules = !scenario.tgds.is_empty() || !scenario.egds.is_empty();
+    let piecemeal = has_rules || description.options.strategy == Strategy::Interleaved;
     for atom in rule_atoms {
         relations[atom.table].in_rules = true;
-        piecemeal = true;
     }
     for (index, determinant) in determinants.iter_mut().enumerate() {
         determinant.revisited |= piecemeal;
         let relation = &mut relations[determinant.relation];
         // Rows that are equal for now may still be told apart when a rule overrules a value.
-        if !(relation.in_rules && resolves && determinant.declared.is_none()) {
+        if !(has_rules && resolves && determinant.declared.is_none()) {
             relation.determinants.push(index);
         }
         for &column in &determinant.lhs {

@@ -14,6 +14,7 @@ mod pack;
 mod route;
 mod servers;
 mod sets;
+mod watchdog;
 
 use std::sync::Arc;
 

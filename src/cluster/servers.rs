@@ -9,14 +9,15 @@ use ballista_executor::executor_process::{ExecutorProcessConfig, start_executor_
 use ballista_scheduler::cluster::BallistaCluster;
 use ballista_scheduler::config::{SchedulerConfig, TaskDistributionPolicy};
 use ballista_scheduler::scheduler_process::{create_scheduler, start_grpc_service_with_listener};
-use ballista_scheduler::scheduler_server::SchedulerServer;
+
 use datafusion::common::exec_err;
 use datafusion::execution::SessionStateBuilder;
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
-use datafusion_proto::protobuf::{LogicalPlanNode, PhysicalPlanNode};
+
 use tokio::net::{TcpListener, TcpStream, lookup_host};
 
 use super::client::unreachable;
+use super::watchdog::{self, Server};
 use super::{ChaseCodec, MESSAGE_BYTES};
 use crate::error::{Error, Result};
 use crate::lake;
@@ -49,7 +50,7 @@ pub async fn run_scheduler(bind: &str, say: impl Fn(String)) -> Result<()> {
     };
     let listener = TcpListener::bind(bind).await.map_err(cannot_listen)?;
     let address = listener.local_addr().map_err(cannot_listen)?;
-    let running: Arc<OnceLock<SchedulerServer<LogicalPlanNode, PhysicalPlanNode>>> = Arc::default();
+    let running: Arc<OnceLock<Server>> = Arc::default();
     let (server, runtime) = (
         Arc::clone(&running),
         RuntimeEnvBuilder::new()
@@ -84,7 +85,11 @@ pub async fn run_scheduler(bind: &str, say: impl Fn(String)) -> Result<()> {
         )
         .await?;
         say(format!("scheduler listening at {address}"));
-        start_grpc_service_with_listener(listener, running.get_or_init(|| server).clone()).await
+        let server = running.get_or_init(|| server);
+        tokio::select! {
+        stopped = start_grpc_service_with_listener(listener, server.clone()) => stopped,
+        () = watchdog::watch(server) => Ok(()),
+        }
     };
     serve
         .await

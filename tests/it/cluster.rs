@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::process::{Child, Stdio};
+use std::time::{Duration, Instant};
 
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
@@ -31,6 +32,23 @@ const DEFINITIONS: &str = "
 const CONFLICTING: &str = "CREATE MAPPING cities PRIORITY (rank) AS FOR EACH crm INSERT INTO customer (email, name) VALUES (email, city);";
 
 struct Process(Child);
+
+impl Process {
+    /// The exit status, or a panic if a hung cluster never gives one.
+    fn status(&mut self) -> Option<i32> {
+        let start = Instant::now();
+        loop {
+            if let Some(status) = self.0.try_wait().unwrap() {
+                return status.code();
+            }
+            assert!(
+                start.elapsed() < Duration::from_secs(300),
+                "the client hangs"
+            );
+            std::thread::sleep(Duration::from_millis(50));
+        }
+    }
+}
 
 impl Drop for Process {
     fn drop(&mut self) {
@@ -224,11 +242,7 @@ fn a_job_outlives_an_executor() {
     cluster.executors.pop();
     cluster.s3.heal();
     cluster.s3.release();
-    assert!(
-        client.0.wait().unwrap().success(),
-        "{}",
-        cluster.log("client")
-    );
+    assert_eq!(client.status(), Some(0), "{}", cluster.log("client"));
     assert_eq!(cluster.tables("gold"), before);
 }
 
@@ -238,7 +252,7 @@ fn losing_the_scheduler_leaves_the_earlier_result() {
     let mut client = cluster.start_held_job();
     let before = cluster.tables("gold");
     cluster.scheduler = None;
-    assert_eq!(client.0.wait().unwrap().code(), Some(1));
+    assert_eq!(client.status(), Some(1));
     assert!(
         cluster.log("client").contains("lost the scheduler"),
         "{}",
@@ -252,7 +266,7 @@ fn an_interrupt_cancels_the_job() {
     let cluster = Cluster::start(1);
     let mut client = cluster.start_held_job();
     kill(Pid::from_raw(client.0.id() as i32), Signal::SIGINT).unwrap();
-    assert_eq!(client.0.wait().unwrap().code(), Some(130));
+    assert_eq!(client.status(), Some(130));
     // The uploads are still held, so the executor has room for this job only if that one has ended.
     cluster.run("CHASE").success();
 }

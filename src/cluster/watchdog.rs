@@ -1,0 +1,59 @@
+//! Keeps a scheduler from waiting for ever. Ballista 55 does not free the cores of tasks whose stage
+//! is rolled back, as happens when an executor is lost, and can be left with none to run anything on.
+
+use std::time::Duration;
+
+use ballista_core::serde::protobuf::UpdateTaskStatusParams;
+use ballista_core::serde::protobuf::scheduler_grpc_server::SchedulerGrpc;
+use ballista_scheduler::scheduler_server::SchedulerServer;
+use datafusion_proto::protobuf::{LogicalPlanNode, PhysicalPlanNode};
+
+pub type Server = SchedulerServer<LogicalPlanNode, PhysicalPlanNode>;
+
+const TICK: Duration = Duration::from_millis(500);
+/// After this many ticks without a running task, a job is given up.
+const STUCK: usize = 60;
+
+pub async fn watch(server: &Server) {
+    let mut idle = 0;
+    loop {
+        tokio::time::sleep(TICK).await;
+        let jobs = server.state.task_manager.get_running_job_cache();
+        let (mut running, mut waiting) = (0, 0);
+        for job in jobs.values() {
+            let graph = job.execution_graph.read().await;
+            running += graph.running_tasks().len();
+            waiting += graph.available_tasks();
+        }
+        idle = if running == 0 && !jobs.is_empty() {
+            idle + 1
+        } else {
+            0
+        };
+        if idle > STUCK {
+            for job in jobs.keys() {
+                _ = server.cancel_job(job.clone()).await;
+            }
+        } else if idle > 0 && waiting > 0 {
+            // If an offer did not start a task, the scheduler believes that no core is free.
+            offer_tasks(server, idle % 3 == 0).await;
+        }
+    }
+}
+
+async fn offer_tasks(server: &Server, free_all_cores: bool) {
+    let executors = &server.state.executor_manager;
+    for (executor, ..) in executors.get_executors_state().await.unwrap_or_default() {
+        if free_all_cores {
+            _ = executors
+                .unbind_tasks(vec![(executor.id.clone(), executor.specification.vcores)])
+                .await;
+        }
+        // An empty report is the one public way to make the scheduler offer its tasks again.
+        let report = UpdateTaskStatusParams {
+            executor_id: executor.id,
+            task_status: Vec::new(),
+        };
+        _ = SchedulerGrpc::update_task_status(server, tonic::Request::new(report)).await;
+    }
+}
