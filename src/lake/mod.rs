@@ -85,6 +85,7 @@ pub async fn prepare(runtime: &RuntimeEnv, plan: &mut LogicalPlan) -> Result<()>
 }
 
 /// Stores for a process that runs plans made elsewhere: buckets open with its own AWS settings.
+#[cfg_attr(not(feature = "cluster"), allow(dead_code))]
 pub fn registry() -> Arc<dyn ObjectStoreRegistry> {
     Arc::new(s3::Registry::default())
 }

@@ -33,6 +33,7 @@ pub struct Cover {
     pub(super) csv: Option<Arc<Dialect>>,
 }
 
+#[cfg_attr(not(feature = "cluster"), allow(dead_code))]
 impl Cover {
     /// Splits one of our scans into its cover and a stock scan, both of which can be serialised;
     /// `None` for any other operator. Without its cover, a CSV scan may read other rows.

@@ -265,3 +265,10 @@ fn the_sample_files_are_what_their_script_makes() {
     assert_eq!(script.matches(';').count(), 9);
     assert_eq!(shipped.sql(&script).success(), fresh.sql(&script).success());
 }
+
+#[test]
+fn the_readme_example_runs() {
+    let script = crate::support::sql_blocks("README.md").concat();
+    let output = Sandbox::new().with_examples().sql(&script).success();
+    assert!(output.contains("Canal Cycles,3"), "{output}");
+}
