@@ -21,7 +21,7 @@ use serde::{Deserialize, Serialize};
 
 pub use block::{Block, Firing, Source};
 pub use classes::Class;
-pub use component::{Component, Relation, Routing};
+pub use component::{Component, Routing};
 pub use conflict_graph::{ConflictGraph, connected};
 pub use determinant::Determinant;
 pub use flow::check_constant_flow;
