@@ -94,6 +94,10 @@ impl Backlog {
         self.changed.push(fact);
     }
 
+    pub fn has_changes(&self) -> bool {
+        !self.changed.is_empty()
+    }
+
     /// Moves the live facts that are new or changed to `out`, each once.
     pub fn drain(&mut self, facts: &mut Facts, out: &mut Vec<u32>) {
         out.clear();

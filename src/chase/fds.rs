@@ -18,6 +18,8 @@ const BATCH: usize = 512;
 pub struct FdIndexes {
     /// For each determinant, a fact for every key it has seen.
     pub leaders: Vec<TupleMap>,
+    /// How many clashes there had been at each determinant's last step.
+    clashes_seen: Vec<usize>,
     scratch: Scratch,
 }
 
@@ -35,6 +37,7 @@ impl FdIndexes {
         let leaders = component.determinants.iter().map(|_| TupleMap::default());
         Self {
             leaders: leaders.collect(),
+            clashes_seen: vec![0; component.determinants.len()],
             scratch: Scratch::default(),
         }
     }
@@ -80,6 +83,14 @@ impl Instance<'_> {
             pairs,
             ..
         } = scratch;
+        // A resolved conflict takes keys away from facts, and what the index remembers of those
+        // depends on their order. So it starts afresh.
+        let clashed = std::mem::replace(&mut self.fds.clashes_seen[index], self.clashes.len())
+            < self.clashes.len();
+        if clashed && self.analysis.resolves() && self.backlogs[index].has_changes() {
+            *leaders = TupleMap::default();
+            self.backlogs[index].seen = facts.flushed;
+        }
         self.backlogs[index].drain(facts, waiting);
         let width = determinant.lhs.len();
         let id_count = (width == 1).then(|| self.classes[class_of(determinant.lhs[0])].id_count());

@@ -171,3 +171,32 @@ async fn rows_that_are_equal_only_until_a_rule_overrules_a_value_stay_apart() {
         CHASE OPTIONS (on_conflict 'resolve'); SELECT w FROM u";
     assert_eq!(rows(&session(), script).await, ["x", "y"]);
 }
+
+#[tokio::test]
+async fn a_key_that_a_conflict_took_away_merges_nothing_later() {
+    let source = ["('v4', 'v7', 8)", "('', '', 8)", "('v9', '', 4)"];
+    let mut results = Vec::new();
+    for order in [
+        [0, 1, 2],
+        [0, 2, 1],
+        [1, 0, 2],
+        [1, 2, 0],
+        [2, 0, 1],
+        [2, 1, 0],
+    ] {
+        let script = format!(
+            "CREATE TABLE s (a VARCHAR, b VARCHAR, n BIGINT) AS VALUES {};
+             CREATE TARGET TABLE t (id SURROGATE, k VARCHAR, v VARCHAR, PRIMARY KEY (id, k));
+             CREATE DEPENDENCY d0 ON t (k, v) DETERMINES (id);
+             CREATE DEPENDENCY d1 AS t(?id, ?k, ?v) -> ?k = ?v;
+             CREATE MAPPING m AS s(?a, ?b, ?n) -> t(?E, ?b, f(?n)), t(?E, ?a, ?b);
+             CHASE OPTIONS (labels 'all', on_conflict 'resolve'); SELECT * FROM t",
+            order.map(|row| source[row]).join(", ")
+        );
+        results.push(rows(&session(), &script).await);
+    }
+    assert!(
+        results.iter().all(|result| *result == results[0]),
+        "{results:#?}"
+    );
+}
