@@ -138,7 +138,7 @@ pub fn add_conflicts(instance: &mut Instance, report: &mut Report) -> Result<Opt
 
 /// Describes each constant by its own cell, under every dependency that clashed and applies to that
 /// cell. One that only got there through a tgd or a shared unknown is listed beside the first of
-/// those or, if there is none, where it clashed.
+/// those or, if there is none, where it was given (when resolving) or where it clashed.
 fn add_entries(
     instance: &Instance,
     steps: &[((usize, u32), Step)],
@@ -151,12 +151,10 @@ fn add_entries(
                  node,
                  dependency,
                  (relation, column),
+                 key_columns,
                  holder,
                  value|
-     -> Result<Option<Entry>> {
-        let Some(key_columns) = instance.key_columns(dependency, relation, column) else {
-            return Ok(None);
-        };
+     -> Result<Entry> {
         let mut entry = Entry {
             node,
             dependency,
@@ -175,7 +173,7 @@ fn add_entries(
             false,
         )?;
         entry.key.end = text.len();
-        Ok(Some(entry))
+        Ok(entry)
     };
     let mut strays = Vec::new();
     for node in nodes {
@@ -184,25 +182,49 @@ fn add_entries(
         let value = start..text.len();
         if let Some(cell) = instance.given_in(first.relation, first.column, node) {
             for same in steps.chunk_by(|a, b| a.1.dependency == b.1.dependency) {
-                entries.extend(entry(
-                    text,
-                    node,
-                    same[0].1.dependency,
-                    cell,
-                    Holder::Of(node),
-                    value.clone(),
-                )?);
+                let dependency = same[0].1.dependency;
+                if let Some(key) = instance.key_columns(dependency, cell.0, cell.1) {
+                    entries.push(entry(
+                        text,
+                        node,
+                        dependency,
+                        cell,
+                        key,
+                        Holder::Of(node),
+                        value.clone(),
+                    )?);
+                }
             }
         }
         strays.extend((entries.len() == before).then_some((node, value)));
     }
+    // Which facts met first depends on their order, which `_conflicts` must not.
+    if entries.is_empty() && instance.analysis.resolves() {
+        for (node, value) in std::mem::take(&mut strays) {
+            match instance.given_in(first.relation, first.column, node) {
+                Some(cell) => entries.push(entry(
+                    text,
+                    node,
+                    first.dependency,
+                    cell,
+                    own_key(instance, cell.0),
+                    Holder::Of(node),
+                    value,
+                )?),
+                None => strays.push((node, value)),
+            }
+        }
+    }
     let mut sites = Vec::new();
     for (_, step) in steps.iter().filter(|_| entries.is_empty()) {
-        sites.extend(entry(
+        let key = instance.key_columns(step.dependency, step.relation, step.column);
+        let key = key.unwrap_or_else(|| own_key(instance, step.relation));
+        sites.push(entry(
             text,
             0,
             step.dependency,
             (step.relation, step.column),
+            key,
             Holder::Fact(step.fact),
             0..0,
         )?);
@@ -216,6 +238,14 @@ fn add_entries(
         }));
     }
     Ok(())
+}
+
+/// The columns of a relation's first FD, or else all of them.
+fn own_key(instance: &Instance, relation: usize) -> Vec<usize> {
+    let mut fds = instance.component.fds.iter();
+    let all = || (0..instance.table(relation).columns.len()).collect();
+    fds.find(|fd| fd.table == relation)
+        .map_or_else(all, |fd| fd.lhs.clone())
 }
 
 fn place<'a>(entry: &Entry, text: &'a str) -> (Dependency, usize, usize, &'a str) {
