@@ -19,7 +19,7 @@ use std::sync::Arc;
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use serde::{Deserialize, Serialize};
 
-pub use block::{Block, Firing, Source};
+pub use block::{Block, Firing, LinkKey, Source};
 pub use classes::Class;
 pub use component::{Component, Routing};
 pub use conflict_graph::{ConflictGraph, connected};

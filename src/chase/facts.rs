@@ -1,5 +1,7 @@
 //! The facts of one table.
 
+use crate::rows::extend_where;
+
 /// A cell without a node: an unknown that is nowhere else.
 pub const EMPTY: u32 = crate::rows::NONE;
 
@@ -43,8 +45,10 @@ impl Facts {
         self.merged_into[fact as usize] == fact
     }
 
-    pub fn alive(&self) -> impl Iterator<Item = u32> {
-        (0..self.len()).filter(|&fact| self.is_alive(fact))
+    /// Appends the live facts from `first` on.
+    pub fn list_alive(&self, first: u32, out: &mut Vec<u32>) {
+        let facts = (first..self.len()).zip(&self.merged_into[first as usize..]);
+        extend_where(out, facts.map(|(fact, &into)| (fact, fact == into)));
     }
 
     #[inline]
@@ -105,8 +109,7 @@ impl Backlog {
         out.extend(changed.filter(|&fact| fact < self.seen));
         out.sort_unstable();
         out.dedup();
-        out.reserve((facts.len() - self.seen) as usize);
-        out.extend((self.seen..facts.len()).filter(|&fact| facts.is_alive(fact)));
+        facts.list_alive(self.seen, out);
         self.seen = facts.len();
     }
 }

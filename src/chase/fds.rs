@@ -5,10 +5,11 @@
 //! depend on the order of facts, even where resolving a conflict changes a key.
 
 use super::facts::EMPTY;
-use super::instance::{Dependency, Instance, Step};
+use super::instance::Instance;
+use super::merge::Merges;
 use super::tuple_map::TupleMap;
 use super::values::{Values, Watcher};
-use crate::analysis::{Component, Determinant};
+use crate::analysis::Component;
 use crate::error::Result;
 use crate::rows::NONE;
 
@@ -29,7 +30,7 @@ struct Scratch {
     keys: Vec<u32>,
     /// A leader and a fact with the same key.
     pairs: Vec<(u32, u32)>,
-    filled: Vec<u32>,
+    merges: Merges,
 }
 
 impl FdIndexes {
@@ -59,13 +60,21 @@ impl Instance<'_> {
         {
             self.supervisor.check(0)?;
             self.dirty.remove(&index);
-            self.find_pairs(index, &mut scratch);
+            let determinant = &component.determinants[index];
+            let Scratch { facts, pairs, .. } = &mut scratch;
+            pairs.clear();
+            if determinant.revisited || !self.group_once(index, facts, pairs) {
+                self.find_pairs(index, &mut scratch);
+            }
             if !scratch.pairs.is_empty() {
                 self.statistics.merges += scratch.pairs.len();
-                self.merge_pairs(&component.determinants[index], &mut scratch)?;
+                self.merge_pairs(determinant, &scratch.pairs, &mut scratch.merges)?;
             }
         }
-        self.fds.scratch = scratch;
+        // A large buffer is seldom needed again.
+        if scratch.facts.capacity() < 1 << 17 {
+            self.fds.scratch = scratch;
+        }
         Ok(())
     }
 
@@ -97,7 +106,6 @@ impl Instance<'_> {
         leaders.expect(waiting.len(), id_count);
         // Only a conflict can take a key away from the fact that the index has for it.
         let may_be_stale = determinant.is_key && !self.clashes.is_empty();
-        pairs.clear();
         for batch in waiting.chunks(BATCH) {
             keys.resize(batch.len() * width, 0);
             for (place, &column) in determinant.lhs.iter().enumerate() {
@@ -140,78 +148,6 @@ impl Instance<'_> {
                 }
             }
         }
-    }
-
-    fn merge_pairs(&mut self, determinant: &Determinant, scratch: &mut Scratch) -> Result<()> {
-        let (component, relation) = (self.component, determinant.relation);
-        // The cells of a key are equal already, but a later conflict must change both or neither.
-        let key_cells = (determinant.lhs.iter())
-            .filter(|&&column| {
-                determinant.is_key
-                    && component.classes[component.class_at(relation, column)].equated
-            })
-            .map(|&column| (column, determinant.declared.unwrap_or(usize::MAX)));
-        let Scratch {
-            pairs,
-            filled,
-            keys: nodes,
-            ..
-        } = scratch;
-        for (column, fd) in determinant.rhs.iter().copied().chain(key_cells) {
-            self.supervisor.check(0)?;
-            let class = component.class_at(relation, column);
-            let keyed = component.classes[class].keyed;
-            let mut cells = std::mem::take(&mut self.relations[relation].cells[column]);
-            for pairs in pairs.chunks(BATCH) {
-                if self.classes[class].is_large() {
-                    nodes.clear();
-                    nodes.extend(pairs.iter().flat_map(|&(leader, fact)| {
-                        [cells[leader as usize], cells[fact as usize]]
-                    }));
-                    self.classes[class].warm(nodes);
-                }
-                for &(leader, fact) in pairs {
-                    let node = cells[fact as usize];
-                    if node == EMPTY {
-                        continue;
-                    }
-                    let own = &mut cells[leader as usize];
-                    if *own != EMPTY {
-                        self.equate(
-                            class,
-                            Step {
-                                dependency: Dependency::Fd(fd),
-                                relation,
-                                fact: leader,
-                                column,
-                                nodes: [*own, node],
-                            },
-                        );
-                        continue;
-                    }
-                    *own = node;
-                    if keyed {
-                        filled.push(leader);
-                    }
-                }
-            }
-            self.note_changes(class);
-            self.relations[relation].cells[column] = cells;
-            for &other in component.relations[relation]
-                .determinants
-                .iter()
-                .filter(|_| !filled.is_empty())
-            {
-                if component.determinants[other].lhs.contains(&column) {
-                    filled
-                        .iter()
-                        .for_each(|&fact| self.backlogs[other].push(fact));
-                    self.dirty.insert(other);
-                }
-            }
-            filled.clear();
-        }
-        Ok(())
     }
 }
 

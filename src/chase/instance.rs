@@ -10,6 +10,7 @@ use super::values::Values;
 use super::{Statistics, Supervisor};
 use crate::analysis::{Analysis, Component, Firing, Source};
 use crate::error::{Error, Result};
+use crate::label::Salt;
 use crate::rows::LargeColumn;
 
 pub struct Instance<'a> {
@@ -31,6 +32,8 @@ pub struct Instance<'a> {
     pub clashes: Vec<Step>,
     pub history: Option<History>,
     pub statistics: Statistics,
+    /// Whether some constants outrank others.
+    pub ranked: bool,
 }
 
 /// What the nodes of a block's assignments do not hold.
@@ -41,6 +44,21 @@ pub struct Assignments {
     pub firings: LargeColumn,
     pub priorities: LargeColumn,
     pub source_rows: LargeColumn,
+}
+
+impl Assignments {
+    pub fn priority(&self, row: usize) -> &[u8] {
+        self.priorities.get(row).unwrap_or_default()
+    }
+
+    /// The label that each row gives to a slot with this salt.
+    pub fn labels(&self, salt: Salt) -> impl Fn(usize) -> u128 {
+        let (firings, nullable) = (self.firings.values::<16>(), self.firings.has_nulls());
+        move |row| match nullable && !self.firings.is_valid(row) {
+            true => salt.label(u128::MAX),
+            false => salt.label(u128::from_be_bytes(firings[row])),
+        }
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -160,9 +178,8 @@ impl Instance<'_> {
     /// The egd step. [`Self::note_changes`] must follow.
     #[inline(always)]
     pub fn equate(&mut self, class: usize, step: Step) {
-        let priority =
-            |block: usize, row: usize| self.blocks[block].priorities.get(row).unwrap_or_default();
-        let priority = self.analysis.resolves().then_some(&priority);
+        let priority = |block: usize, row: usize| self.blocks[block].priority(row);
+        let priority = self.ranked.then_some(&priority);
         if self.classes[class].union(step.nodes[0], step.nodes[1], priority) {
             self.clashes.push(step);
         }

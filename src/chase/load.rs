@@ -5,17 +5,17 @@ use std::ops::Range;
 use arrow::compute::cast;
 use hashbrown::HashMap;
 
-use super::Supervisor;
 use super::constants::Constants;
 use super::facts::{Backlog, Facts};
 use super::fds::FdIndexes;
 use super::instance::{Assignments, History, Instance, check_count};
 use super::values::{Segment, Values};
+use super::{Supervisor, threads};
 use crate::analysis::{Analysis, Component, Source, occurrences};
 use crate::error::Result;
 use crate::label;
 use crate::model::{Term, parse_constant};
-use crate::rows::{Column, LargeColumn, Slice, normalize_floats, width_of};
+use crate::rows::{Column, LargeColumn, Slice, normalize_floats, pieces, read_ahead, width_of};
 
 type RuleConstants<'a> = HashMap<(&'a str, usize, &'a str), u32>;
 
@@ -82,29 +82,42 @@ impl<'a> Instance<'a> {
                 .as_ref()
                 .map(|_| History::default()),
             statistics: Default::default(),
+            ranked: analysis.resolves()
+                && (component.has_rules()
+                    || component
+                        .blocks
+                        .iter()
+                        .any(|block| block.priority_column.is_some())),
         };
+        let mut plans = Vec::new();
         for (pool, slots) in pools.into_iter().zip(slots_of_class) {
-            supervisor.check(0)?;
-            let values = instance.load_class(pool, slots, slices)?;
-            instance.classes.push(values);
+            let (segments, count) = instance.number_nodes(pool.len() as u32, slots)?;
+            plans.push((plans.len(), pool, segments, count));
         }
+        let classes = threads::map(
+            supervisor.threads(),
+            plans,
+            |(class, pool, segments, count)| {
+                supervisor.check(0)?;
+                Ok(instance.load_class(class, pool, segments, count, slices))
+            },
+        );
+        instance.classes = classes.into_iter().collect::<Result<_>>()?;
         Ok(instance)
     }
 
-    /// Loads the next class from its slots.
-    fn load_class(
+    /// Gives each of a class's slots a run of nodes from `first` on, and counts the nodes.
+    fn number_nodes(
         &mut self,
-        pool: LargeColumn,
+        first: u32,
         mut slots: Vec<(usize, usize)>,
-        slices: &[Vec<Slice>],
-    ) -> Result<Values> {
-        let component = self.component;
-        let class = &component.classes[self.classes.len()];
-        let plan = |&(block, slot): &(usize, usize)| &component.blocks[block].slots[slot];
-        slots.sort_by_key(|slot| matches!(plan(slot).source, Source::Unknown { .. }));
-        let rule_constants = pool.len() as u32;
-        let (mut segments, mut count) = (Vec::new(), rule_constants);
-        for &(block, slot) in &slots {
+    ) -> Result<(Vec<Segment>, u32)> {
+        let blocks = &self.component.blocks;
+        slots.sort_by_key(|&(block, slot)| {
+            matches!(blocks[block].slots[slot].source, Source::Unknown { .. })
+        });
+        let (mut segments, mut count) = (Vec::new(), first);
+        for (block, slot) in slots {
             segments.push(Segment {
                 start: count,
                 block,
@@ -113,48 +126,81 @@ impl<'a> Instance<'a> {
             self.blocks[block].first_nodes[slot] = count;
             count = check_count(count as usize + self.blocks[block].rows)?;
         }
-        let given = slots.iter().filter_map(|slot| match plan(slot).source {
-            Source::Value { column, .. } => Some(pieces(&slices[slot.0], column)),
-            Source::Unknown { .. } => None,
-        });
-        let (cells, bytes) = size(given.clone().flatten());
+        Ok((segments, count))
+    }
+
+    /// `pool` holds the constants of target rules.
+    fn load_class(
+        &self,
+        number: usize,
+        pool: LargeColumn,
+        segments: Vec<Segment>,
+        count: u32,
+        slices: &[Vec<Slice>],
+    ) -> Values {
+        let class = &self.component.classes[number];
+        let slot = |segment: &Segment| &self.component.blocks[segment.block].slots[segment.slot];
+        let given = segments
+            .iter()
+            .filter_map(|segment| match slot(segment).source {
+                Source::Value { column, .. } => Some((&slices[segment.block][..], column)),
+                Source::Unknown { .. } => None,
+            });
+        let (cells, bytes) = size(
+            given
+                .clone()
+                .flat_map(|(slices, column)| pieces(slices, column)),
+        );
         let mut constants = Constants::new(class.keyed, pool.width(), count as usize, cells, bytes);
         constants.extend(&pool, 0..pool.len());
-        given
-            .flatten()
-            .for_each(|(column, rows)| constants.extend(column, rows));
+        for (slices, column) in given {
+            read_ahead(slices, column).for_each(|(column, rows)| constants.extend(column, rows));
+        }
         let mut labels = Vec::new();
-        if class.labelled {
+        if class.labelled && !self.is_labelled_last(number, &segments) {
             // Constants need labels only if they are NULLs, or may end in a tie.
             let all = constants.known.contains(&0) || (self.analysis.resolves() && class.equated);
             let first = if all { 0 } else { constants.known.len() };
             labels.reserve_exact(count as usize - first);
-            labels.resize(if all { rule_constants as usize } else { 0 }, u128::MAX);
-            for (slot, _) in slots
+            labels.resize(if all { pool.len() } else { 0 }, u128::MAX);
+            for segment in segments
                 .iter()
-                .zip(&segments)
-                .filter(|(_, segment)| segment.start as usize >= first)
+                .filter(|segment| segment.start as usize >= first)
             {
-                let (plan, Assignments { rows, firings, .. }) = (plan(slot), &self.blocks[slot.0]);
-                let own = |row| plan.salt.label(firings.get_u128(row).unwrap_or(u128::MAX));
+                let block = &self.blocks[segment.block];
+                let own = block.labels(slot(segment).salt);
                 if let Source::Unknown {
                     skolem: Some(column),
-                } = plan.source
+                } = slot(segment).source
                 {
-                    let terms = concatenate(&slices[slot.0], column);
-                    labels.extend((0..*rows).map(|row| {
+                    let terms = concatenate(&slices[segment.block], column);
+                    labels.extend((0..block.rows).map(|row| {
                         terms
                             .get_u128(row)
                             .map_or_else(|| own(row), label::invented)
                     }));
                 } else {
-                    labels.extend((0..*rows).map(own));
+                    labels.extend((0..block.rows).map(own));
                 }
             }
         }
         let mut values = Values::new(class, constants, count, labels);
-        (values.segments, values.rule_constants) = (segments, rule_constants);
-        Ok(values)
+        values.may_defer = !class.keyed && !class.labelled && self.history.is_none();
+        (values.segments, values.rule_constants) = (segments, pool.len() as u32);
+        values
+    }
+
+    /// Whether a class's labels can wait until its groups are known, and so take one place per group.
+    pub fn is_labelled_last(&self, class: usize, segments: &[Segment]) -> bool {
+        let (component, class) = (self.component, &self.component.classes[class]);
+        let is_invented = |segment: &Segment| {
+            let slot = &component.blocks[segment.block].slots[segment.slot];
+            matches!(slot.source, Source::Unknown { skolem: None })
+        };
+        class.labelled
+            && class.equated
+            && !component.has_rules()
+            && segments.iter().all(is_invented)
     }
 }
 
@@ -166,17 +212,8 @@ fn concatenate(slices: &[Slice], column: usize) -> LargeColumn {
     );
     let (rows, bytes) = size(pieces(slices, column));
     out.reserve(rows, bytes);
-    pieces(slices, column).for_each(|(column, rows)| out.extend(column, rows));
+    read_ahead(slices, column).for_each(|(column, rows)| out.extend(column, rows));
     out
-}
-
-fn pieces<'a>(
-    slices: &'a [Slice],
-    column: usize,
-) -> impl Iterator<Item = (&'a Column, Range<usize>)> + Clone {
-    slices
-        .iter()
-        .map(move |(chunk, rows)| (&chunk.columns[column], rows.clone()))
 }
 
 /// The rows and the bytes.

@@ -1,4 +1,4 @@
-//! The kernel: it chases a union of Saturation Sets in memory, on one thread.
+//! The kernel: it chases a union of Saturation Sets in memory.
 //!
 //! Chasing FDs is congruence closure. Every value of an assignment is a *node* of its class, and a
 //! fact is one node per column. Union-find merges nodes ([`values`]), each FD has an index from keys
@@ -7,13 +7,16 @@
 mod constants;
 mod facts;
 mod fds;
-mod id_table;
+mod groups;
+
 mod instance;
 mod interleaved;
 mod load;
+mod merge;
 mod report;
 mod rules;
 mod solution;
+mod threads;
 mod tuple_map;
 mod values;
 
@@ -27,7 +30,10 @@ use crate::rows::Slice;
 use instance::Instance;
 
 /// Lets the caller stop the kernel.
-pub trait Supervisor {
+pub trait Supervisor: Sync {
+    /// How many threads one large Saturation Set may use.
+    fn threads(&self) -> usize;
+
     /// Fails if the chase is cancelled, or may not hold `bytes` in all.
     fn check(&self, bytes: usize) -> Result<()>;
 }

@@ -9,11 +9,10 @@ use arrow::compute::cast;
 use arrow::compute::kernels::cmp::distinct;
 use arrow::util::display::array_value_to_string;
 
-use super::Statistics;
-
 use super::instance::Instance;
 use super::report::{self, Report};
-use super::values::Values;
+use super::values::{Segment, Values};
+use super::{Statistics, threads};
 use crate::analysis::Analysis;
 use crate::error::{Error, Result};
 
@@ -32,34 +31,17 @@ pub type Portion = (usize, Range<usize>);
 
 impl Solution {
     pub(super) fn new(mut instance: Instance, report: &mut Report) -> Result<Self> {
-        let conflicts = report::add_conflicts(&mut instance, report)?;
         report::add_merged_values(&mut instance, report)?;
+        label_groups(&mut instance);
+        let conflicts = report::add_conflicts(&mut instance, report)?;
         let (analysis, component) = (instance.analysis, instance.component);
-        let mut roots = Vec::new();
-        for (index, (relation, facts)) in component
-            .relations
+        let roots = find_roots(&mut instance);
+        for (relation, columns) in roots
             .iter()
-            .zip(&instance.relations)
             .enumerate()
+            .filter(|(_, columns)| !columns.is_empty())
         {
-            if !analysis.is_declared(relation.table) || facts.len() == 0 {
-                roots.push(Vec::new());
-                continue;
-            }
-            let alive: Vec<u32> = facts.alive().collect();
-            let columns = relation
-                .columns
-                .iter()
-                .zip(&facts.cells)
-                .map(|(column, cells)| {
-                    let mut roots: Vec<u32> =
-                        alive.iter().map(|&fact| cells[fact as usize]).collect();
-                    instance.classes[column.class].find_all(&mut roots);
-                    roots
-                });
-            let columns: Vec<Vec<u32>> = columns.collect();
-            report::add_counts(&instance, index, &columns, report);
-            roots.push(columns);
+            report::add_counts(&instance, relation, columns, report);
         }
         let mut solution = Self {
             component: instance.number,
@@ -157,17 +139,77 @@ impl Solution {
     }
 }
 
+fn label_groups(instance: &mut Instance) {
+    let mut classes = std::mem::take(&mut instance.classes);
+    let waiting = (classes.iter_mut().enumerate())
+        .filter(|(class, values)| instance.is_labelled_last(*class, &values.segments));
+    threads::map(
+        instance.supervisor.threads(),
+        waiting.collect(),
+        |(_, values)| {
+            values.label_groups(|Segment { block, slot, .. }| {
+                instance.blocks[block].labels(instance.component.blocks[block].slots[slot].salt)
+            });
+        },
+    );
+    instance.classes = classes;
+}
+
+/// See [`Solution::roots`].
+fn find_roots(instance: &mut Instance) -> Vec<Vec<Vec<u32>>> {
+    let (component, relations) = (instance.component, &instance.relations);
+    let (mut alive, mut roots) = (Vec::new(), Vec::new());
+    for (relation, facts) in component.relations.iter().zip(relations) {
+        let mut list = Vec::new();
+        if instance.analysis.is_declared(relation.table) {
+            facts.list_alive(0, &mut list);
+        }
+        roots.push(vec![
+            Vec::new();
+            if list.is_empty() {
+                0
+            } else {
+                facts.cells.len()
+            }
+        ]);
+        alive.push(list);
+    }
+    let mut classes: Vec<_> = instance
+        .classes
+        .iter_mut()
+        .map(|values| (values, Vec::new()))
+        .collect();
+    for (relation, columns) in roots.iter_mut().enumerate() {
+        for (column, roots) in columns.iter_mut().enumerate() {
+            classes[component.class_at(relation, column)]
+                .1
+                .push((relation, column, roots));
+        }
+    }
+    threads::map(
+        instance.supervisor.threads(),
+        classes,
+        |(values, columns)| {
+            for (relation, column, roots) in columns {
+                let cells = &relations[relation].cells[column];
+                roots.extend(alive[relation].iter().map(|&fact| cells[fact as usize]));
+                values.find_all(roots);
+            }
+        },
+    );
+    roots
+}
+
 /// The label of each unknown, and NULL for each constant.
 fn labels(values: &Values, roots: &[u32]) -> Result<ArrayRef> {
-    let unknown = BooleanBuffer::collect_bool(roots.len(), |row| !values.is_constant(roots[row]));
-    let bytes: Vec<[u8; 16]> = roots
-        .iter()
-        .map(|&root| values.label(root).unwrap_or(0).to_be_bytes())
-        .collect();
-    let nulls = Some(NullBuffer::new(unknown)).filter(|nulls| nulls.null_count() > 0);
+    let unknown = (values.given > 0)
+        .then(|| BooleanBuffer::collect_bool(roots.len(), |row| !values.is_constant(roots[row])));
+    let nulls = unknown
+        .map(NullBuffer::new)
+        .filter(|nulls| nulls.null_count() > 0);
     Ok(Arc::new(FixedSizeBinaryArray::try_new(
         16,
-        Buffer::from_vec(bytes.into_flattened()),
+        Buffer::from_vec(values.label_bytes(roots).into_flattened()),
         nulls,
     )?))
 }

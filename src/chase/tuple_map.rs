@@ -1,7 +1,6 @@
 //! A map from tuples of value ids, all of one length, to a number.
 
-use super::id_table::IdTable;
-use crate::rows::{NONE, warm};
+use crate::rows::{IdTable, NONE, bytes, warm};
 
 pub enum TupleMap {
     /// Single ids, when a good share of all ids is present.
@@ -126,12 +125,7 @@ fn holds(rows: &[u32], row: u32, tuple: &[u32]) -> bool {
         .all(|(a, b)| a == b)
 }
 
-/// Ids are small and dense, so each is folded in by a wide multiplication.
 #[inline]
 fn hash(tuple: &[u32]) -> u32 {
-    let fold = |hash: u64, &id: &u32| {
-        let product = u128::from(hash ^ u64::from(id)) * 0x9e37_79b9_7f4a_7c15;
-        product as u64 ^ (product >> 64) as u64
-    };
-    (tuple.iter().fold(0x243f_6a88_85a3_08d3, fold) >> 32) as u32
+    (bytes::hash_all(tuple) >> 32) as u32
 }

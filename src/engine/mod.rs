@@ -6,7 +6,7 @@ mod run;
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, RecordBatch, StringArray, UInt64Array};
-use arrow::util::display::{ArrayFormatter, FormatOptions};
+
 use datafusion::execution::SessionState;
 use datafusion::physical_plan::display::DisplayableExecutionPlan;
 
@@ -22,6 +22,7 @@ use crate::output::{ChaseResult, Staging};
 use crate::plan;
 use crate::program::Program;
 use crate::progress::Progress;
+use crate::rows::rows_as_text;
 use run::Run;
 
 /// One `CHASE` statement. Dropping the future of any method cancels it.
@@ -177,30 +178,28 @@ fn summary(analysis: &Analysis, report: &Report) -> Result<RecordBatch> {
 }
 
 fn trace_rows(rows: &RecordBatch, trace: &[TraceLine]) -> Result<RecordBatch> {
-    let options = FormatOptions::new().with_null("NULL");
-    let columns = rows
-        .columns()
+    let names: Vec<String> = rows
+        .schema_ref()
+        .fields()
         .iter()
-        .map(|column| ArrayFormatter::try_new(column, &options));
-    let columns: Vec<ArrayFormatter> = columns.collect::<Result<_, _>>()?;
+        .map(|field| field.name().clone())
+        .collect();
     let mut lines = Vec::new();
-    for row in 0..rows.num_rows() {
-        let cells = rows.schema_ref().fields().iter().zip(&columns);
-        let cells: Vec<String> = cells
-            .map(|(field, column)| format!("{}={}", field.name(), column.value(row)))
-            .collect();
+    for (row, text) in rows_as_text(&names, rows.columns(), rows.num_rows())?
+        .into_iter()
+        .enumerate()
+    {
         lines.push(TraceLine {
             row,
             step: "result".to_owned(),
             name: String::new(),
-            detail: cells.join(", "),
+            detail: text.clone(),
         });
         let before = lines.len();
         lines.extend(trace.iter().filter(|line| line.row == row).cloned());
         if lines.len() == before {
             return Err(Error::new(format!(
-                "the sources and definitions as they are now do not give the row {}",
-                cells.join(", ")
+                "the sources and definitions as they are now do not give the row {text}"
             ))
             .hint("run CHASE again, then EXPLAIN ROW"));
         }

@@ -10,7 +10,7 @@ use arrow::buffer::{BooleanBuffer, Buffer, NullBuffer};
 use arrow::compute::{is_null, nullif};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use arrow::row::{RowConverter, SortField};
-use arrow::util::display::{ArrayFormatter, FormatOptions, array_value_to_string};
+use arrow::util::display::array_value_to_string;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::logical_expr::ColumnarValue;
 use datafusion::physical_plan::execution_plan::EmissionType;
@@ -24,7 +24,7 @@ use crate::analysis::{Analysis, AssignmentColumn, Firing, Layout, occurrences, p
 use crate::error::{Error, Result};
 use crate::label;
 use crate::model::{HeadTerm, LABEL_TYPE, Mapping};
-use crate::rows::normalize_floats;
+use crate::rows::{normalize_floats, rows_as_text};
 use crate::shuffle::null_rows;
 
 /// The operator's input has the body's columns, then the mapping's values, then its priority.
@@ -174,7 +174,10 @@ impl Firings<'_> {
             // It depends on the values, and is put in below.
             AssignmentColumn::Firing => Ok(new_null_array(&DataType::Null, self.rows)),
             AssignmentColumn::Priority => self.priority(),
-            AssignmentColumn::SourceRow => self.source_rows(),
+            AssignmentColumn::SourceRow => {
+                let texts = rows_as_text(&self.spec.body_columns, self.body, self.rows)?;
+                Ok(Arc::new(StringArray::from(texts)) as ArrayRef)
+            }
         };
         let mut columns: Vec<ArrayRef> =
             layout.columns.iter().map(column).collect::<Result<_>>()?;
@@ -279,25 +282,6 @@ impl Firings<'_> {
             .convert_columns(std::slice::from_ref(&priority))?
             .try_into_binary()?;
         Ok(nullif(&bytes, &is_null(&priority)?)?)
-    }
-
-    fn source_rows(&self) -> Result<ArrayRef> {
-        let options = FormatOptions::new().with_null("NULL");
-        let columns = self
-            .body
-            .iter()
-            .map(|column| ArrayFormatter::try_new(column, &options));
-        let columns: Vec<ArrayFormatter> = columns.collect::<Result<_, _>>()?;
-        let text = |row| {
-            let cells = self.spec.body_columns.iter().zip(&columns);
-            cells
-                .map(|(name, column)| format!("{name}={}", column.value(row)))
-                .collect::<Vec<_>>()
-                .join(", ")
-        };
-        Ok(Arc::new(StringArray::from_iter_values(
-            (0..self.rows).map(text),
-        )))
     }
 }
 

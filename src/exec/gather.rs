@@ -8,7 +8,7 @@ use datafusion::execution::SendableRecordBatchStream;
 use datafusion::execution::memory_pool::human_readable_size;
 use datafusion::physical_plan::ExecutionPlan;
 use futures::TryStreamExt;
-use hashbrown::HashMap;
+
 use parking_lot::Mutex;
 
 use super::operator::partition_count;
@@ -16,9 +16,9 @@ use super::queue::Queue;
 use super::run::Run;
 use crate::analysis::Routing;
 use crate::error::{Error, ErrorKind, Result};
-use crate::rows::{Chunk, Column};
+
 use crate::shuffle::{
-    BlockId, Lane, Packed, Packer, Piece, Sets, Sorted, Store, for_each_link, mix,
+    BlockId, Lane, Packed, Packer, Piece, Sets, Sorted, Store, join_linked, mix, sort_links,
 };
 
 pub struct Gather {
@@ -132,22 +132,8 @@ impl Gather {
                 "tables with several link keys can have at most 4 billion assignments on one machine",
             ));
         }
-        let route = self.run.analysis.route(id);
-        let count = chunk.rows() * route.link_keys.len();
-        let (mut hashes, mut rows) = (Vec::with_capacity(count), Vec::with_capacity(count));
-        for_each_link(route, &chunk, |row, hash| {
-            hashes.push(hash.to_le_bytes());
-            rows.push(((first + row) as u32).to_le_bytes());
-        });
-        let links = Chunk {
-            columns: vec![Column::from_values(hashes), Column::from_values(rows)],
-        };
-        let hashes = links.columns[0]
-            .values()
-            .iter()
-            .map(|hash| u64::from_le_bytes(*hash));
-        self.store
-            .push(Lane::Links(id.0), Sorted::by_hash(&links, hashes))?;
+        let links = sort_links(self.run.analysis.route(id), &chunk, first as u32);
+        self.store.push(Lane::Links(id.0), links)?;
         self.store
             .push(Lane::Unrouted(id), Sorted::whole(chunk, first as u32))
     }
@@ -178,7 +164,7 @@ impl Gather {
             }
         }
         let shared = Arc::clone(&sets);
-        self.in_parallel(buckets, move |_, pieces| link(&shared, &pieces))
+        self.in_parallel(buckets, move |_, pieces| join_linked(&shared, &pieces))
             .await?;
         let blocks = 0..self.run.analysis.components[component].blocks.len();
         let waiting = blocks.flat_map(|block| {
@@ -194,9 +180,10 @@ impl Gather {
             let roots = sets.roots(piece.bucket..piece.bucket + piece.rows() as u32);
             let mut spilled = Vec::new();
             let (chunk, _) = Piece::read(std::slice::from_ref(&piece), &mut spilled)?.remove(0);
-            let sorted = Sorted::by_hash(chunk, roots.into_iter().map(|root| mix(root.into())));
+            let sorted = Sorted::apart(chunk, roots.into_iter().map(|root| mix(root.into())));
             drop((piece, spilled));
-            gather.store.push(Lane::Routed((component, block)), sorted)
+            (sorted.into_iter())
+                .try_for_each(|sorted| gather.store.push(Lane::Routed((component, block)), sorted))
         })
         .await
     }
@@ -224,34 +211,6 @@ impl Gather {
         }
         join(&mut tasks, 0).await
     }
-}
-
-/// Joins the sets of the assignments that have the same hash in `pieces`.
-fn link(sets: &Sets, pieces: &[Piece]) -> Result<()> {
-    let count = pieces.iter().map(Piece::rows).sum::<usize>();
-    let mut first: HashMap<u64, u32> = HashMap::with_capacity(count.min(1 << 16));
-    let mut pairs = Vec::new();
-    for pieces in pieces.chunks(256) {
-        for (chunk, rows) in Piece::read(pieces, &mut Vec::new())? {
-            let (hashes, members) = (
-                &chunk.columns[0].values()[rows.clone()],
-                &chunk.columns[1].values()[rows],
-            );
-            for (hash, member) in hashes.iter().zip(members) {
-                let member = u32::from_le_bytes(*member);
-                let first = *first.entry(u64::from_le_bytes(*hash)).or_insert(member);
-                if first != member {
-                    pairs.push([first, member]);
-                }
-            }
-            if pairs.len() >= 4096 {
-                sets.union_all(&mut pairs);
-                pairs.clear();
-            }
-        }
-    }
-    sets.union_all(&mut pairs);
-    Ok(())
 }
 
 /// Waits until at most `leaving` tasks are left.

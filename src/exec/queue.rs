@@ -308,6 +308,14 @@ impl Watch {
 }
 
 impl Supervisor for Watch {
+    fn threads(&self) -> usize {
+        if self.rows > LARGE {
+            self.run.workers
+        } else {
+            1
+        }
+    }
+
     fn check(&self, bytes: usize) -> Result<()> {
         if self.caller.strong_count() == 0 {
             return Err(Error::new("the chase was cancelled"));

@@ -1,19 +1,48 @@
 //! The hash of a row, in an encoding that depends on its values and not on how they are stored:
 //! INT and BIGINT agree, as do all kinds of text, all time units, and 1.50 and 1.5.
 
-use arrow::array::{Array, ArrayRef, AsArray};
+use arrow::array::{Array, ArrayRef, AsArray, ByteView, GenericByteViewArray, MAX_INLINE_VIEW_LEN};
 use arrow::buffer::BooleanBuffer;
 use arrow::compute::cast;
 use arrow::datatypes::{
-    DataType, Date32Type, Decimal128Type, Float64Type, Int64Type, TimeUnit, UInt64Type,
+    ByteViewType, DataType, Date32Type, Decimal128Type, Float64Type, Int64Type, TimeUnit,
+    UInt64Type,
 };
 use arrow::util::display::{ArrayFormatter, FormatOptions};
 use xxhash_rust::xxh3::xxh3_128;
 
 use super::push_sized;
 use crate::error::Result;
+use crate::rows::bytes::{self, SHORT};
+use crate::rows::normalize_floats;
 
-type Encoder = Box<dyn Fn(usize, &mut Vec<u8>)>;
+/// Hashing a message right after writing it stalls on the stores, so several are written first.
+const BATCH: usize = 64;
+
+/// Writes the values of one column.
+trait Encode {
+    fn row(&self, row: usize, out: &mut Vec<u8>);
+
+    /// One dynamic call for many rows.
+    fn rows(&self, rows: &[usize], messages: &mut [Vec<u8>]) {
+        for (&row, message) in rows.iter().zip(messages) {
+            self.row(row, message);
+        }
+    }
+}
+
+impl<F: Fn(usize, &mut Vec<u8>)> Encode for F {
+    #[inline(always)]
+    fn row(&self, row: usize, out: &mut Vec<u8>) {
+        self(row, out);
+    }
+}
+
+type Encoder = Box<dyn Encode>;
+
+fn boxed(encode: impl Fn(usize, &mut Vec<u8>) + 'static) -> Encoder {
+    Box::new(encode)
+}
 
 /// Hashes `prefix` followed by each row. Rows outside `wanted` get zero.
 pub fn hash_rows(
@@ -24,30 +53,21 @@ pub fn hash_rows(
 ) -> Result<Vec<u128>> {
     let encoders: Vec<Encoder> = columns.iter().map(nullable).collect::<Result<_>>()?;
     let mut hashes = vec![0; rows];
-    let mut selected: Box<dyn Iterator<Item = usize>> = match wanted {
-        Some(wanted) => Box::new(wanted.set_indices()),
-        None => Box::new(0..rows),
+    let selected: Vec<usize> = match wanted {
+        Some(wanted) => wanted.set_indices().collect(),
+        None => (0..rows).collect(),
     };
-    // Hashing a message right after writing it stalls on the stores, so write several first.
-    let (mut messages, mut ends) = (Vec::new(), Vec::new());
-    loop {
-        for row in selected.by_ref().take(32) {
-            messages.extend_from_slice(prefix);
-            encoders
-                .iter()
-                .for_each(|encode| encode(row, &mut messages));
-            ends.push((row, messages.len()));
+    let mut messages = vec![prefix.to_vec(); BATCH.min(selected.len())];
+    for rows in selected.chunks(BATCH) {
+        encoders
+            .iter()
+            .for_each(|encode| encode.rows(rows, &mut messages));
+        for (&row, message) in rows.iter().zip(&mut messages) {
+            hashes[row] = xxh3_128(message);
+            message.truncate(prefix.len());
         }
-        if ends.is_empty() {
-            return Ok(hashes);
-        }
-        let mut start = 0;
-        for (row, end) in ends.drain(..) {
-            hashes[row] = xxh3_128(&messages[start..end]);
-            start = end;
-        }
-        messages.clear();
     }
+    Ok(hashes)
 }
 
 fn nullable(array: &ArrayRef) -> Result<Encoder> {
@@ -55,12 +75,34 @@ fn nullable(array: &ArrayRef) -> Result<Encoder> {
     Ok(
         match array.logical_nulls().filter(|nulls| nulls.null_count() > 0) {
             None => encode,
-            Some(nulls) => Box::new(move |row, out| match nulls.is_valid(row) {
-                true => encode(row, out),
+            Some(nulls) => boxed(move |row, out| match nulls.is_valid(row) {
+                true => encode.row(row, out),
                 false => out.push(0),
             }),
         },
     )
+}
+
+/// What `sized!` writes, with moves of a fixed size where the value is short.
+fn views<T: ByteViewType>(tag: u8, array: &GenericByteViewArray<T>) -> Encoder {
+    let array = array.clone();
+    boxed(move |row, out| {
+        let view = array.views()[row];
+        let (start, len) = (out.len(), view as u32 as usize);
+        out.extend_from_slice(&[tag; 5 + SHORT]);
+        // A view starts with the length, and a short value follows that.
+        out[start + 1..start + 17].copy_from_slice(&view.to_le_bytes());
+        if len > MAX_INLINE_VIEW_LEN as usize {
+            let view = ByteView::from(view);
+            let value = &array.data_buffers()[view.buffer_index as usize][view.offset as usize..];
+            if len > SHORT {
+                out.truncate(start + 5);
+                return out.extend_from_slice(&value[..len]);
+            }
+            bytes::copy(&mut out[start + 5..], value, len);
+        }
+        out.truncate(start + 5 + len);
+    })
 }
 
 fn encoder(array: &ArrayRef) -> Result<Encoder> {
@@ -68,7 +110,7 @@ fn encoder(array: &ArrayRef) -> Result<Encoder> {
     macro_rules! sized {
         ($tag:literal, $array:expr) => {{
             let array = $array.clone();
-            Box::new(move |row, out| {
+            boxed(move |row, out| {
                 out.push($tag);
                 push_sized(out, array.value(row).as_ref());
             })
@@ -77,44 +119,39 @@ fn encoder(array: &ArrayRef) -> Result<Encoder> {
     Ok(match array.data_type() {
         Utf8 => sized!(b's', array.as_string::<i32>()),
         LargeUtf8 => sized!(b's', array.as_string::<i64>()),
-        Utf8View => sized!(b's', array.as_string_view()),
+        Utf8View => views(b's', array.as_string_view()),
         Binary => sized!(b'b', array.as_binary::<i32>()),
         LargeBinary => sized!(b'b', array.as_binary::<i64>()),
-        BinaryView => sized!(b'b', array.as_binary_view()),
+        BinaryView => views(b'b', array.as_binary_view()),
         FixedSizeBinary(_) => sized!(b'b', array.as_fixed_size_binary()),
         Boolean => {
             let values = array.as_boolean().values().clone();
-            Box::new(move |row, out| out.push(if values.value(row) { b'T' } else { b'F' }))
+            boxed(move |row, out| out.push(if values.value(row) { b'T' } else { b'F' }))
         }
         UInt64 => {
             let values = array.as_primitive::<UInt64Type>().values().clone();
-            Box::new(move |row, out| push_number(out, values[row].into(), 0))
+            boxed(move |row, out| push_number(out, values[row].into(), 0))
         }
         integer if integer.is_integer() => {
             let values = cast(array, &Int64)?
                 .as_primitive::<Int64Type>()
                 .values()
                 .clone();
-            Box::new(move |row, out| push_number(out, values[row].into(), 0))
+            boxed(move |row, out| push_number(out, values[row].into(), 0))
         }
         &(Decimal32(_, scale) | Decimal64(_, scale) | Decimal128(_, scale)) if scale >= 0 => {
             let values = cast(array, &Decimal128(38, scale))?;
             let values = values.as_primitive::<Decimal128Type>().values().clone();
-            Box::new(move |row, out| push_number(out, values[row], scale))
+            boxed(move |row, out| push_number(out, values[row], scale))
         }
         float if float.is_floating() => {
-            let values = cast(array, &Float64)?
+            let values = normalize_floats(cast(array, &Float64)?)
                 .as_primitive::<Float64Type>()
                 .values()
                 .clone();
-            Box::new(move |row, out| {
-                let value = if values[row].is_nan() {
-                    f64::NAN
-                } else {
-                    values[row] + 0.0
-                };
+            boxed(move |row, out| {
                 out.push(b'f');
-                out.extend_from_slice(&value.to_le_bytes());
+                out.extend_from_slice(&values[row].to_le_bytes());
             })
         }
         Date32 | Date64 => {
@@ -122,7 +159,7 @@ fn encoder(array: &ArrayRef) -> Result<Encoder> {
                 .as_primitive::<Date32Type>()
                 .values()
                 .clone();
-            Box::new(move |row, out| {
+            boxed(move |row, out| {
                 out.push(b'd');
                 out.extend_from_slice(&days[row].to_le_bytes());
             })
@@ -135,9 +172,9 @@ fn encoder(array: &ArrayRef) -> Result<Encoder> {
         Struct(_) => {
             let fields = array.as_struct().columns().iter().map(nullable);
             let fields: Vec<Encoder> = fields.collect::<Result<_>>()?;
-            Box::new(move |row, out| {
+            boxed(move |row, out| {
                 out.push(b'r');
-                fields.iter().for_each(|encode| encode(row, out));
+                fields.iter().for_each(|encode| encode.row(row, out));
             })
         }
         Map(..) => {
@@ -164,7 +201,7 @@ fn encoder(array: &ArrayRef) -> Result<Encoder> {
             let formatter = ArrayFormatter::try_new(array, &FormatOptions::new())?;
             let texts = (0..array.len()).map(|row| formatter.value(row).try_to_string());
             let texts: Vec<String> = texts.collect::<Result<_, _>>()?;
-            Box::new(move |row, out| {
+            boxed(move |row, out| {
                 out.push(b'x');
                 push_sized(out, texts[row].as_bytes());
             })
@@ -172,6 +209,7 @@ fn encoder(array: &ArrayRef) -> Result<Encoder> {
     })
 }
 
+#[inline(always)]
 fn push_number(out: &mut Vec<u8>, mut digits: i128, mut scale: i8) {
     while scale > 0 && digits % 10 == 0 {
         (digits, scale) = (digits / 10, scale - 1);
@@ -197,7 +235,7 @@ fn nanoseconds(tag: u8, array: &ArrayRef, unit: TimeUnit) -> Result<Encoder> {
         _ => cast(array, &DataType::Int64)?,
     };
     let ticks = ticks.as_primitive::<Int64Type>().values().clone();
-    Ok(Box::new(move |row, out| {
+    Ok(boxed(move |row, out| {
         out.push(tag);
         out.extend_from_slice(&(i128::from(ticks[row]) * factor).to_le_bytes());
     }))
@@ -205,10 +243,10 @@ fn nanoseconds(tag: u8, array: &ArrayRef, unit: TimeUnit) -> Result<Encoder> {
 
 fn list(offsets: Vec<usize>, items: &ArrayRef) -> Result<Encoder> {
     let item = nullable(items)?;
-    Ok(Box::new(move |row, out| {
+    Ok(boxed(move |row, out| {
         let range = offsets[row]..offsets[row + 1];
         out.push(b'l');
         out.extend_from_slice(&(range.len() as u32).to_le_bytes());
-        range.for_each(|index| item(index, out));
+        range.for_each(|index| item.row(index, out));
     }))
 }

@@ -2,7 +2,7 @@
 
 mod background;
 mod disk;
-mod encodings;
+mod encode;
 mod folder;
 mod journal;
 mod layout;

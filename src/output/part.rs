@@ -6,12 +6,12 @@ use arrow::array::RecordBatch;
 use arrow::compute::cast;
 use arrow::datatypes::{DataType, Field, FieldRef, IntervalUnit, Schema, SchemaRef, TimeUnit};
 use datafusion::execution::runtime_env::RuntimeEnv;
-use parquet::arrow::ArrowWriter;
+
 use parquet::errors::ParquetError;
 use serde::{Deserialize, Serialize};
 use url::Url;
 
-use super::encodings::{SAMPLE_ROWS, writer_properties};
+use super::encode::{FileEncoder, SAMPLE_ROWS, writer_properties};
 use super::{StagedPart, Upload};
 use crate::error::{Error, Result};
 
@@ -31,7 +31,7 @@ pub struct PartWriter {
     schema: SchemaRef,
     /// The first rows of a file wait until there are enough to choose its encodings by.
     sample: Vec<RecordBatch>,
-    encoder: Option<ArrowWriter<Encoded>>,
+    encoder: Option<FileEncoder>,
     upload: Option<(Upload, StagedPart)>,
     finished: Vec<StagedPart>,
     /// The bytes of the row group under construction.
@@ -95,27 +95,24 @@ impl PartWriter {
         {
             return Ok(());
         }
-        self.unwritten = self.encode()?.memory_size();
+        self.unwritten = self.encode()?.memory();
         self.send().await
     }
 
     pub async fn end_row_group(&mut self) -> Result<()> {
-        self.encode()?.flush().map_err(failed)?;
+        self.encode()?.end_row_group().map_err(failed)?;
         self.unwritten = 0;
         self.send().await
     }
 
     /// Ends the current file. Later rows go to a new one.
     pub async fn close_part(&mut self) -> Result<()> {
-        let metadata = self.encode()?.finish().map_err(failed)?;
+        let rows = self.encode()?.finish().map_err(failed)?;
         self.upload_encoded().await?;
         (self.encoder, self.unwritten) = (None, 0);
         if let Some((upload, part)) = self.upload.take() {
             upload.finish().await?;
-            self.finished.push(StagedPart {
-                rows: metadata.file_metadata().num_rows() as u64,
-                ..part
-            });
+            self.finished.push(StagedPart { rows, ..part });
         }
         Ok(())
     }
@@ -129,20 +126,13 @@ impl PartWriter {
     }
 
     /// Hands the waiting rows to the encoder.
-    fn encode(&mut self) -> Result<&mut ArrowWriter<Encoded>> {
+    fn encode(&mut self) -> Result<&mut FileEncoder> {
         let encoder = match &mut self.encoder {
             Some(encoder) => encoder,
             none => {
                 let properties =
                     writer_properties(&self.schema, &self.sample, &self.staging.compression)?;
-                none.insert(
-                    ArrowWriter::try_new(
-                        Encoded::default(),
-                        Arc::clone(&self.schema),
-                        Some(properties),
-                    )
-                    .map_err(failed)?,
-                )
+                none.insert(FileEncoder::new(&self.schema, properties).map_err(failed)?)
             }
         };
         self.sample
@@ -168,7 +158,7 @@ impl PartWriter {
         let pieces = self
             .encoder
             .as_mut()
-            .map(|encoder| std::mem::take(&mut encoder.inner_mut().0))
+            .map(FileEncoder::take_encoded)
             .unwrap_or_default();
         if pieces.is_empty() {
             return Ok(());
@@ -192,7 +182,7 @@ impl PartWriter {
         };
         for piece in pieces {
             part.bytes += piece.len() as u64;
-            upload.write(piece.into()).await?;
+            upload.write(piece).await?;
         }
         Ok(())
     }
@@ -213,32 +203,6 @@ fn storable(schema: &Schema) -> SchemaRef {
     Arc::new(Schema::new(
         schema.fields().iter().map(field).collect::<Vec<_>>(),
     ))
-}
-
-/// Encoded bytes that wait for their upload, in pieces so that growing copies nothing.
-#[derive(Default)]
-struct Encoded(Vec<Vec<u8>>);
-
-impl std::io::Write for Encoded {
-    fn write(&mut self, bytes: &[u8]) -> std::io::Result<usize> {
-        match self
-            .0
-            .last_mut()
-            .filter(|piece| piece.len() + bytes.len() <= piece.capacity())
-        {
-            Some(piece) => piece.extend_from_slice(bytes),
-            None => {
-                let mut piece = Vec::with_capacity(bytes.len().max(8192 << self.0.len().min(7)));
-                piece.extend_from_slice(bytes);
-                self.0.push(piece);
-            }
-        }
-        Ok(bytes.len())
-    }
-
-    fn flush(&mut self) -> std::io::Result<()> {
-        Ok(())
-    }
 }
 
 fn failed(error: ParquetError) -> Error {

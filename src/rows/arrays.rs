@@ -7,12 +7,16 @@ use arrow::array::{
     GenericByteViewArray, MAX_INLINE_VIEW_LEN, StringArray, make_array, new_null_array,
 };
 use arrow::buffer::{BooleanBuffer, Buffer, NullBuffer, OffsetBuffer};
+use arrow::compute::filter;
 use arrow::datatypes::{
     ArrowNativeType, ByteArrayType, ByteViewType, DataType, Float32Type, Float64Type,
 };
+use arrow::error::ArrowError;
+use arrow::util::display::{ArrayFormatter, FormatOptions};
 
 use super::NONE;
-use super::column::{Column, Offset, SHORT, push_prefix};
+use super::bytes::{self, SHORT};
+use super::column::{Column, Offset};
 use crate::error::{Error, Result};
 
 /// The bytes that a [`Column`] takes for each value of this type, or zero if they vary.
@@ -39,6 +43,21 @@ pub fn normalize_floats(array: ArrayRef) -> ArrayRef {
         ),
         _ => array,
     }
+}
+
+/// Each row as `name=value, ...`.
+pub fn rows_as_text(names: &[String], columns: &[ArrayRef], rows: usize) -> Result<Vec<String>> {
+    let options = FormatOptions::new().with_null("NULL");
+    let columns = columns
+        .iter()
+        .map(|column| ArrayFormatter::try_new(column, &options));
+    let columns: Vec<ArrayFormatter> = columns.collect::<Result<_, _>>()?;
+    let text = |row| {
+        let cells = names.iter().zip(&columns);
+        Vec::from_iter(cells.map(|(name, column)| format!("{name}={}", column.value(row))))
+            .join(", ")
+    };
+    Ok((0..rows).map(text).collect())
 }
 
 impl<O: Offset> Column<O> {
@@ -68,6 +87,38 @@ impl<O: Offset> Column<O> {
         }
     }
 
+    /// Like [`Self::append`], but leaves out the NULLs.
+    pub fn append_present(&mut self, array: &dyn Array) -> Result<(), ArrowError> {
+        let Some(nulls) = array.nulls().filter(|nulls| nulls.null_count() > 0) else {
+            self.append(array);
+            return Ok(());
+        };
+        let present = array.len() - nulls.null_count();
+        match array.as_string_opt::<i32>() {
+            _ if present == 0 => {}
+            // NULLs seldom have bytes, and then the others' lie end to end already.
+            Some(text)
+                if (!nulls.inner())
+                    .set_indices()
+                    .all(|row| text.value_length(row) == 0) =>
+            {
+                let offsets = text.value_offsets();
+                let (first, base) = (offsets[0].as_usize(), self.data.len());
+                self.begin(present, None::<std::iter::Empty<bool>>);
+                let ends = nulls.valid_indices().map(|row| offsets[row + 1].as_usize());
+                self.offsets
+                    .extend(ends.map(|end| O::new(end - first + base)));
+                self.data
+                    .extend_from_slice(&text.value_data()[first..offsets[array.len()].as_usize()]);
+            }
+            _ => self.append(&filter(
+                array,
+                &BooleanArray::new(nulls.inner().clone(), None),
+            )?),
+        }
+        Ok(())
+    }
+
     fn append_bytes<T: ByteArrayType>(&mut self, array: &GenericByteArray<T>) {
         let offsets = array.value_offsets();
         let (first, last, base) = (
@@ -85,28 +136,25 @@ impl<O: Offset> Column<O> {
     }
 
     fn append_views<T: ByteViewType>(&mut self, array: &GenericByteViewArray<T>) {
-        let mut end = self.data.len();
+        let (mut at, mut end) = (self.data.len(), self.data.len());
         self.offsets.extend(array.lengths().map(|length| {
             end += length as usize;
             O::new(end)
         }));
-        self.data.reserve(end + SHORT - self.data.len());
+        self.data.resize(end + SHORT, 0);
+        let (data, buffers) = (&mut self.data[..], array.data_buffers());
         for &view in array.views() {
             let len = view as u32;
             if len <= MAX_INLINE_VIEW_LEN {
-                let end = self.data.len() + len as usize;
-                self.data.extend_from_slice(&(view >> 32).to_le_bytes());
-                self.data.truncate(end);
+                data[at..at + 16].copy_from_slice(&(view >> 32).to_le_bytes());
             } else {
                 let view = ByteView::from(view);
-                let buffer = &array.data_buffers()[view.buffer_index as usize];
-                push_prefix(
-                    &mut self.data,
-                    &buffer[view.offset as usize..],
-                    len as usize,
-                );
+                let value = &buffers[view.buffer_index as usize][view.offset as usize..];
+                bytes::copy(&mut data[at..], value, len as usize);
             }
+            at += len as usize;
         }
+        self.data.truncate(end);
     }
 
     /// The values in `rows` as an array, with NULL for [`NONE`].

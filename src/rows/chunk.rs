@@ -13,6 +13,30 @@ pub struct Chunk {
 /// Some consecutive rows of a chunk.
 pub type Slice<'a> = (&'a Chunk, Range<usize>);
 
+/// One column of each slice.
+pub fn pieces<'a>(
+    slices: &'a [Slice],
+    column: usize,
+) -> impl Iterator<Item = (&'a Column, Range<usize>)> + Clone {
+    slices
+        .iter()
+        .map(move |(chunk, rows)| (&chunk.columns[column], rows.clone()))
+}
+
+/// [`pieces`] are short and far apart, so each is asked for while earlier ones are read.
+pub fn read_ahead<'a>(
+    slices: &'a [Slice],
+    column: usize,
+) -> impl Iterator<Item = (&'a Column, Range<usize>)> {
+    let mut later = pieces(slices, column).skip(2);
+    pieces(slices, column).inspect(move |_| {
+        later
+            .next()
+            .into_iter()
+            .for_each(|(column, rows)| column.prefetch(rows))
+    })
+}
+
 const ALL_NULL: u8 = 0;
 const NO_NULL: u8 = 1;
 const SOME_NULL: u8 = 2;
@@ -43,23 +67,15 @@ impl Chunk {
         self.columns.iter_mut().for_each(Column::clear);
     }
 
-    /// Appends rows of a chunk with the same columns. A chunk without columns takes the other's.
-    pub fn extend(&mut self, other: &Self, rows: Range<usize>) {
-        if self.columns.is_empty() {
-            *self = Self::new(other.columns.iter().map(Column::width));
-        }
-        self.columns
-            .iter_mut()
-            .zip(&other.columns)
-            .for_each(|(own, other)| own.extend(other, rows.clone()));
-    }
-
     /// Moves the rows out, and leaves room for as many again.
     pub fn detach(&mut self) -> Self {
         let rows = self.rows();
         let take = |column: &mut Column| {
             let (mut next, bytes) = (Column::new(column.width), column.data.len());
-            next.reserve(rows, bytes + bytes / 32 + 64);
+            next.reserve(rows, bytes + if column.width == 0 { bytes / 64 } else { 0 });
+            if column.data.capacity() > bytes + bytes / 8 + 64 {
+                column.data.shrink_to_fit();
+            }
             std::mem::replace(column, next)
         };
         Self {

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use xxhash_rust::xxh3::xxh3_64_with_seed;
+use super::bytes::SHORT;
 
 /// A position in a column's bytes.
 pub trait Offset: Copy + Default {
@@ -82,6 +82,28 @@ impl<O: Offset> Column<O> {
         self.data.as_chunks().0
     }
 
+    /// The bytes of all rows.
+    pub fn data(&self) -> &[u8] {
+        &self.data
+    }
+
+    /// The bytes of each row, if they vary.
+    pub fn lengths(&self) -> impl Iterator<Item = usize> {
+        self.offsets
+            .windows(2)
+            .map(|ends| ends[1].get() - ends[0].get())
+    }
+
+    /// The length of the longest of these rows.
+    pub fn longest(&self, rows: Range<usize>) -> usize {
+        let offsets = self.offsets.get(rows.start..=rows.end).unwrap_or_default();
+        let lengths = offsets
+            .iter()
+            .zip(offsets.iter().skip(1))
+            .map(|(start, end)| end.get() - start.get());
+        lengths.fold(self.width, usize::max)
+    }
+
     pub fn len(&self) -> usize {
         self.len
     }
@@ -118,8 +140,8 @@ impl<O: Offset> Column<O> {
         self.is_valid(row).then(|| self.value(row))
     }
 
-    #[inline]
-    pub(super) fn span(&self, rows: Range<usize>) -> Range<usize> {
+    #[inline(always)]
+    pub fn span(&self, rows: Range<usize>) -> Range<usize> {
         match self.width {
             0 => self.offsets[rows.start].get()..self.offsets[rows.end].get(),
             width => rows.start * width..rows.end * width,
@@ -150,8 +172,11 @@ impl<O: Offset> Column<O> {
     }
 
     pub fn reserve(&mut self, rows: usize, bytes: usize) {
-        self.data.reserve_exact(bytes);
-        if self.width == 0 && bytes > 0 {
+        if bytes == 0 {
+            return;
+        }
+        self.data.reserve_exact(bytes + SHORT);
+        if self.width == 0 {
             self.offsets.reserve_exact(rows + 1);
         }
     }
@@ -234,157 +259,4 @@ impl<O: Offset> Column<O> {
         }
         self.data.extend_from_slice(&other.data[span]);
     }
-
-    /// The column of these rows.
-    pub fn take(&self, rows: &[u32]) -> Self {
-        let mut out = Self {
-            len: rows.len(),
-            ..Self::new(self.width)
-        };
-        out.nulls = match &self.nulls {
-            Nulls::All => return out,
-            Nulls::None => Nulls::None,
-            Nulls::Some(valid) => {
-                Nulls::Some(rows.iter().map(|&row| valid[row as usize]).collect())
-            }
-        };
-        match self.width {
-            0 => (out.offsets, out.data) = self.take_variable(rows, O::new),
-            _ => out.data = self.take_fixed(rows),
-        }
-        out
-    }
-
-    /// The bytes of `rows`, in a column that has values. Rows beyond the end give any bytes.
-    pub(super) fn take_fixed(&self, rows: &[u32]) -> Vec<u8> {
-        fn take<const N: usize>(data: &[u8], rows: &[u32]) -> Vec<u8> {
-            let values = data.as_chunks::<N>().0;
-            let last = values.len() - 1;
-            rows.iter()
-                .map(|&row| values[last.min(row as usize)])
-                .collect::<Vec<_>>()
-                .into_flattened()
-        }
-        match self.width {
-            1 => take::<1>(&self.data, rows),
-            4 => take::<4>(&self.data, rows),
-            8 => take::<8>(&self.data, rows),
-            16 => take::<16>(&self.data, rows),
-            _ => rows
-                .iter()
-                .flat_map(|&row| self.value((self.len - 1).min(row as usize)))
-                .copied()
-                .collect(),
-        }
-    }
-
-    /// The offsets and bytes of `rows`, in a column that has values. Rows beyond the end are empty.
-    pub(super) fn take_variable<T>(
-        &self,
-        rows: &[u32],
-        offset: impl Fn(usize) -> T,
-    ) -> (Vec<T>, Vec<u8>) {
-        // Clamping both ends makes such a row empty without a branch.
-        let span = |&row: &u32| {
-            self.offsets[self.len.min(row as usize)].get()
-                ..self.offsets[self.len.min(row as usize + 1)].get()
-        };
-        let mut end = 0;
-        let mut offsets = Vec::with_capacity(rows.len() + 1);
-        offsets.push(offset(0));
-        offsets.extend(rows.iter().map(|row| {
-            let span = span(row);
-            end += span.end - span.start;
-            offset(end)
-        }));
-        let mut data = Vec::with_capacity(end + SHORT);
-        for span in rows.iter().map(span) {
-            let len = span.end - span.start;
-            push_prefix(
-                &mut data,
-                &self.data[if len == 0 { 0 } else { span.start }..],
-                len,
-            );
-        }
-        (offsets, data)
-    }
-
-    /// Mixes each row's value into its hash, the same way on every machine. NULLs change nothing.
-    pub fn hash_into(&self, hashes: &mut [u64]) {
-        match (&self.nulls, self.width) {
-            (Nulls::All, _) => {}
-            (Nulls::None, 8) => {
-                for (hash, value) in hashes.iter_mut().zip(self.data.as_chunks::<8>().0) {
-                    *hash = xxh3_64_with_seed(value, *hash);
-                }
-            }
-            _ => {
-                for (row, hash) in hashes.iter_mut().enumerate() {
-                    if let Some(value) = self.get(row) {
-                        *hash = xxh3_64_with_seed(value, *hash);
-                    }
-                }
-            }
-        }
-    }
-
-    /// Clears `same[row]` where the row differs from `other`'s row `others[row]`.
-    pub fn compare(&self, other: &Self, others: &[u32], same: &mut [bool]) {
-        let rows = same
-            .iter_mut()
-            .zip(others)
-            .enumerate()
-            .map(|(row, (same, &other))| (same, row, other as usize));
-        match (&self.nulls, &other.nulls, self.width) {
-            (Nulls::All, Nulls::All, _) => {}
-            (Nulls::None, Nulls::None, 8) => rows.for_each(|(same, row, at)| {
-                *same &= self.values::<8>()[row] == other.values::<8>()[at]
-            }),
-            (Nulls::None, Nulls::None, _) => {
-                rows.for_each(|(same, row, at)| *same &= equal(self.value(row), other.value(at)))
-            }
-            _ => rows.for_each(|(same, row, at)| *same &= self.same(row, other, at)),
-        }
-    }
-
-    /// Whether two rows hold the same value, or both are NULL.
-    #[inline]
-    pub fn same(&self, row: usize, other: &Self, other_row: usize) -> bool {
-        match (self.get(row), other.get(other_row)) {
-            (Some(a), Some(b)) => equal(a, b),
-            (a, b) => a.is_none() && b.is_none(),
-        }
-    }
-}
-
-/// Values up to this length are copied with a fixed move, which beats a call of `memcpy`.
-pub(super) const SHORT: usize = 32;
-
-/// Appends the first `len` bytes of `from`. `to` should have [`SHORT`] bytes to spare.
-#[inline]
-pub(super) fn push_prefix(to: &mut Vec<u8>, from: &[u8], len: usize) {
-    match from.first_chunk::<SHORT>() {
-        Some(bytes) if len <= SHORT => {
-            let end = to.len() + len;
-            to.extend_from_slice(bytes);
-            to.truncate(end);
-        }
-        _ => to.extend_from_slice(&from[..len]),
-    }
-}
-
-#[inline(always)]
-pub fn equal(a: &[u8], b: &[u8]) -> bool {
-    #[inline]
-    fn ends<const N: usize>(a: &[u8], b: &[u8]) -> bool {
-        (a.first_chunk::<N>() == b.first_chunk::<N>())
-            & (a.last_chunk::<N>() == b.last_chunk::<N>())
-    }
-    a.len() == b.len()
-        && match a.len() {
-            16..=32 => ends::<16>(a, b),
-            8..16 => ends::<8>(a, b),
-            4..8 => ends::<4>(a, b),
-            _ => a == b,
-        }
 }

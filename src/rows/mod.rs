@@ -2,19 +2,22 @@
 //! can be cut into thousands of slices, hashed, compared and spilled whatever their type.
 
 mod arrays;
+mod batches;
+pub mod bytes;
 mod chunk;
 mod column;
+mod dictionary;
+mod id_table;
+mod packed;
+mod picks;
 
-pub use arrays::{normalize_floats, width_of};
-pub use chunk::{Chunk, Slice};
-pub use column::{Column, LargeColumn, Offset, equal};
+pub use arrays::{normalize_floats, rows_as_text, width_of};
+pub use batches::{AHEAD, climb, extend_where, prefetch, warm};
+pub use chunk::{Chunk, Slice, pieces, read_ahead};
+pub use column::{Column, LargeColumn, Offset};
+pub use dictionary::Dictionary;
+pub use id_table::IdTable;
+pub use packed::Packing;
 
 /// The row, node or fact that is not there.
 pub const NONE: u32 = u32::MAX;
-
-/// Makes the reads of `values` without a branch between them, so that their cache misses overlap
-/// and the work that follows finds them in the cache.
-#[inline]
-pub fn warm(values: impl Iterator<Item = u32>) {
-    std::hint::black_box(values.fold(0, |all, value| all ^ value));
-}

@@ -3,6 +3,7 @@
 
 mod collapse;
 mod link;
+mod linked;
 mod packer;
 #[cfg(feature = "cluster")]
 pub mod parcel;
@@ -10,9 +11,10 @@ mod sets;
 mod spill;
 mod store;
 
+pub use link::{Sorted, mix};
 #[cfg(feature = "cluster")]
-pub use link::one_link;
-pub use link::{Sorted, for_each_link, mix};
+pub use link::{for_each_link, one_link};
+pub use linked::{join_linked, sort_links};
 pub use packer::{BlockId, Packed, Packer, null_rows};
 pub use sets::Sets;
 pub use store::{Lane, Piece, Store};

@@ -13,7 +13,8 @@ use crate::error::{Error, Result};
 use crate::rows::{Chunk, width_of};
 
 /// A chunk should give each bucket a few cache lines, and still be sorted within the cache.
-const CHUNK_ROWS: usize = 1 << 16;
+/// Allocators round sizes up, so its columns should fall just short of a round one.
+const CHUNK_ROWS: usize = (7 << 13) - 64;
 const CHUNK_BYTES: usize = 8 << 20;
 
 /// A component, and one of its blocks.
@@ -63,12 +64,17 @@ impl Packer {
     pub fn push(&mut self, batch: &RecordBatch) -> Result<Vec<(BlockId, Packed)>> {
         let mut full = Vec::new();
         for stage in &mut self.blocks {
-            stage.append(batch)?;
-            let rows = stage.rows.rows();
-            if rows >= CHUNK_ROWS
-                || (rows > 0 && stage.rows.data_bytes(0..rows) + rows * 8 >= self.chunk_bytes)
-            {
-                full.extend(stage.pack(true));
+            let mut start = 0;
+            while start < batch.num_rows() {
+                let count = (batch.num_rows() - start).min(CHUNK_ROWS - stage.rows.rows());
+                stage.append(&batch.slice(start, count))?;
+                start += count;
+                let rows = stage.rows.rows();
+                if rows == CHUNK_ROWS
+                    || (rows > 0 && stage.rows.data_bytes(0..rows) + rows * 8 >= self.chunk_bytes)
+                {
+                    full.extend(stage.pack(true));
+                }
             }
         }
         Ok(full)
@@ -91,11 +97,9 @@ impl Stage {
             .iter()
             .map(|&column| Arc::clone(batch.column(column)))
             .collect();
-        let dropped = null_rows(
-            self.route.required.iter().map(|&column| &arrays[column]),
-            batch.num_rows(),
-        );
-        if dropped.count_set_bits() > 0 {
+        let required = self.route.required.iter().map(|&column| &arrays[column]);
+        if required.clone().any(|array| array.logical_null_count() > 0) {
+            let dropped = null_rows(required, batch.num_rows());
             let kept = BooleanArray::new(!&dropped, None);
             arrays = arrays
                 .iter()

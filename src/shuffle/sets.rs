@@ -2,6 +2,8 @@
 
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
+use crate::rows::climb;
+
 /// A parent is never greater than its child, so no order of updates can close a cycle, and every
 /// value that a thread may read is an ancestor. That is why relaxed ordering is enough.
 pub struct Sets(Vec<AtomicU32>);
@@ -40,13 +42,7 @@ impl Sets {
     /// Joins the sets of each pair.
     pub fn union_all(&self, pairs: &mut [[u32; 2]]) {
         for pairs in pairs.chunks_mut(256) {
-            // Steps without a branch let the processor wait for many cache misses at once.
-            for _ in 0..3 {
-                pairs
-                    .as_flattened_mut()
-                    .iter_mut()
-                    .for_each(|member| *member = self.parent(*member));
-            }
+            self.find_all(pairs.as_flattened_mut());
             pairs.iter().for_each(|&[a, b]| self.union(a, b));
         }
     }
@@ -68,17 +64,17 @@ impl Sets {
 
     /// The root of each of `members`.
     pub fn roots(&self, members: std::ops::Range<u32>) -> Vec<u32> {
-        let mut roots: Vec<u32> = members.map(|member| self.parent(member)).collect();
-        for roots in roots.chunks_mut(512) {
-            for _ in 0..2 {
-                roots
-                    .iter_mut()
-                    .for_each(|member| *member = self.parent(*member));
-            }
-            roots
-                .iter_mut()
-                .for_each(|member| *member = self.find(*member));
-        }
+        let mut roots: Vec<u32> = members.collect();
+        self.find_all(&mut roots);
         roots
+    }
+
+    fn find_all(&self, members: &mut [u32]) {
+        let parents = &self.0[..];
+        climb(
+            members,
+            |member| parents[member as usize].load(Relaxed),
+            |member, ancestor| parents[member as usize].store(ancestor, Relaxed),
+        );
     }
 }

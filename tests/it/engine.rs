@@ -29,6 +29,57 @@ async fn a_shuffled_chain_gets_one_id_and_no_warning() {
     assert_eq!(session.take_warnings(), Vec::<String>::new());
 }
 
+/// Members are in clubs by tens and in teams by their remainder of 7001, which makes one large set.
+#[tokio::test(flavor = "multi_thread")]
+async fn a_large_set_gets_the_same_labels_on_any_number_of_threads() {
+    let script = "
+        CREATE VIEW s AS SELECT value * 7919 % 70000 AS n FROM range(70000);
+        CREATE TARGET TABLE member (a INT, b VARCHAR, club SURROGATE, team SURROGATE, age INT, PRIMARY KEY (a, b));
+        CREATE MAPPING clubs AS FOR EACH s EXISTS c
+          INSERT INTO member (a, b, club, age) VALUES (n / 300, 'b' || (n % 300), c, n % 90)
+          INSERT INTO member (a, b, club) VALUES (n / 300, 'b' || (n % 300 / 10 * 10), c);
+        CREATE MAPPING teams AS FOR EACH s EXISTS t
+          INSERT INTO member (a, b, team, age) VALUES (n / 300, 'b' || (n % 300), t, n % 90)
+          INSERT INTO member (a, b, team) VALUES (n % 7001 / 300, 'b' || (n % 7001 % 300), t);
+        CHASE;
+        SELECT count(age), count(DISTINCT club), count(DISTINCT team), md5(string_agg(encode(club, 'hex') || encode(team, 'hex'), '' ORDER BY a, b)) FROM member";
+    let on = |partitions| {
+        Setup {
+            partitions,
+            ..Setup::default()
+        }
+        .session()
+    };
+    let alone = rows(&on(1), script).await;
+    assert!(alone[0].starts_with("70000|7000|7001|"), "{alone:?}");
+    assert_eq!(rows(&on(3), script).await, alone);
+}
+
+#[tokio::test]
+async fn a_conflict_after_many_agreements_lists_every_mapping() {
+    let script = "
+        CREATE TARGET TABLE t (k INT PRIMARY KEY, v VARCHAR);
+        CREATE MAPPING a AS INSERT INTO t SELECT value, 'same' FROM range(2000);
+        CREATE MAPPING b AS INSERT INTO t SELECT value, 'same' FROM range(2000);
+        CREATE MAPPING c AS INSERT INTO t VALUES (0, 'other');
+        CHASE OPTIONS (on_conflict 'resolve');
+        SELECT mapping || ' ' || value FROM _conflicts";
+    assert_eq!(
+        rows(&session(), script).await,
+        ["a same", "b same", "c other"]
+    );
+}
+
+#[tokio::test]
+async fn rows_with_an_unknown_key_are_counted_in_a_warning() {
+    let session = session();
+    let script = "CREATE TARGET TABLE t (k INT PRIMARY KEY, v INT);
+        CREATE MAPPING m AS INSERT INTO t VALUES (NULL, 1), (NULL, 2), (3, NULL); CHASE";
+    rows(&session, script).await;
+    let warning = "t: 2 rows have an unknown key; a NULL key matches no other row";
+    assert_eq!(session.take_warnings(), [warning]);
+}
+
 #[tokio::test]
 async fn merges_that_each_enable_the_next_are_followed_to_the_end() {
     let script = "

@@ -90,10 +90,7 @@ pub fn add_counts(instance: &Instance, index: usize, roots: &[Vec<u32>], report:
     let mut nullable_key = Vec::new();
     for (column, roots) in roots.iter().enumerate() {
         let values = values(column);
-        let unknowns = roots
-            .iter()
-            .filter(|&&root| values.constant(root) == EMPTY)
-            .count();
+        let unknowns = values.count_unknowns(roots);
         counts.unknowns += unknowns as u64;
         if unknowns > 0
             && !relation.columns[column].surrogate

@@ -11,6 +11,7 @@ use crate::chase::facts::EMPTY;
 use crate::chase::instance::{Dependency, Instance};
 use crate::error::Result;
 use crate::model::{Column, Mapping, Table, Term};
+use crate::sql::quote_text;
 
 impl<'a> Instance<'a> {
     pub fn table(&self, relation: usize) -> &'a Table {
@@ -248,7 +249,7 @@ impl<'a> Instance<'a> {
             (false, _) => format!(
                 "arrow_cast({}, {})",
                 value.sql,
-                quote(&declared.to_string())
+                quote_text(&declared.to_string())
             ),
         };
         let mut literal = String::new();
@@ -262,10 +263,6 @@ fn sql_literal(text: &str, data_type: &DataType) -> String {
         DataType::Binary | DataType::FixedSizeBinary(_) => format!("X'{text}'"),
         _ if data_type.is_integer() || *data_type == DataType::Boolean => text.to_owned(),
         DataType::Float64 if text.parse().is_ok_and(f64::is_finite) => text.to_owned(),
-        _ => quote(text),
+        _ => quote_text(text),
     }
-}
-
-fn quote(text: &str) -> String {
-    format!("'{}'", text.replace('\'', "''"))
 }

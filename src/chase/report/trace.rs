@@ -41,7 +41,9 @@ pub fn add_trace(
         .flat_map(|trace| &trace.rows);
     let mut wanted: Vec<Option<u128>> = wanted.copied().map(Some).collect();
     let hashes = label::hash_rows(&[], batch.columns(), batch.num_rows(), None)?;
-    let mut selected: Vec<(usize, u32)> = (instance.relations[relation].alive().zip(hashes))
+    let mut alive = Vec::new();
+    instance.relations[relation].list_alive(0, &mut alive);
+    let mut selected: Vec<(usize, u32)> = (alive.into_iter().zip(hashes))
         .filter_map(|(fact, hash)| {
             let row = wanted.iter().position(|&other| other == Some(hash))?;
             wanted[row] = None;

@@ -6,7 +6,7 @@
 use rand::prelude::*;
 
 use super::case::{Atom, Egd, FdForm, ForeignKey, Scope, Term, Tgd, Type, terms, variables};
-use super::generate::Generator;
+use super::generate::{Generator, constant};
 
 impl Generator<'_> {
     pub fn target_dependencies(&mut self) {
@@ -106,9 +106,16 @@ impl Generator<'_> {
         let (body, types) = self.target_body()?;
         let equalities = self.several(1..=2, |this| {
             let (variable, ty) = this.pick(&types)?;
-            let other = this
-                .literal(ty, 0.1)
-                .or_else(|| this.variable(&types, ty))?;
+            let literal = this.literal(ty, 0.1);
+            // If rules ask for two constants, not even 'resolve' has a solution.
+            let one = |any| {
+                if this.recipe.priorities {
+                    Term::Constant(constant(ty, 0))
+                } else {
+                    any
+                }
+            };
+            let other = literal.map(one).or_else(|| this.variable(&types, ty))?;
             Some((Term::Variable(variable), other)).filter(|(a, b)| a != b)
         });
         let equalities: Vec<_> = equalities.into_iter().flatten().collect();

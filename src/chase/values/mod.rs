@@ -3,10 +3,13 @@
 //! Invariants:
 //! - The first nodes are the cells that were given a constant or a NULL. Existentials follow.
 //! - A group's root is its winning constant if it has one, and holds the group's smallest label.
+//!   Where nothing reads labels during the chase, they are only computed after it.
 //! - In a keyed class, two roots have the same id exactly if they are the same value, and a
 //!   constant's id is its row in `pool`. In other classes that row is the node itself.
 
-use std::cmp::Ordering;
+mod union;
+
+use std::hint::select_unpredictable;
 
 use arrow::array::ArrayRef;
 use arrow::datatypes::DataType;
@@ -16,7 +19,9 @@ use super::constants::Constants;
 use crate::analysis::Class;
 use crate::error::Result;
 use crate::label;
-use crate::rows::{LargeColumn, NONE, equal, warm};
+use crate::rows::{LargeColumn, NONE, climb, extend_where, prefetch};
+
+pub use union::Meeting;
 
 const KNOWN: u8 = 1;
 /// The highest-ranked constants of the group differ, so that it counts as an unknown.
@@ -46,6 +51,12 @@ pub struct Values {
     /// The nodes that were given a constant or a NULL, and whether any was given a NULL.
     pub given: u32,
     pub has_nulls: bool,
+    has_ties: bool,
+    has_unions: bool,
+    /// Nothing depends on which of two equal constants a cell holds.
+    pub may_defer: bool,
+    /// Pairs of equal constants, which need only be joined if a conflict comes to list them.
+    deferred: Vec<[u32; 2]>,
     /// The first nodes are the constants of target rules, which outrank all others.
     pub rule_constants: u32,
     pub segments: Vec<Segment>,
@@ -59,23 +70,21 @@ pub struct Values {
     /// The labels of the nodes from `first_labelled` on.
     labels: Vec<u128>,
     first_labelled: u32,
+    /// After [`Self::label_groups`], a root has the place of its label where its size was.
+    grouped: bool,
     /// For each root, the start of its list in `watchers`.
     first_watcher: Vec<u32>,
     watchers: Vec<(Watcher, u32)>,
     /// Watchers whose value has changed. They must watch again if they still care.
     pub woken: Vec<Watcher>,
     class: Class,
+    scratch: Vec<u32>,
 }
 
 impl Values {
     /// The nodes of `constants` come first. `labels` belong to the last of `count` nodes.
     pub fn new(class: &Class, constants: Constants, count: u32, labels: Vec<u128>) -> Self {
-        let Constants {
-            pool,
-            known: mut state,
-            rows: mut ids,
-            ..
-        } = constants;
+        let (pool, mut state, mut ids) = constants.finish();
         let (given, has_nulls) = (state.len() as u32, state.contains(&0));
         state.resize(count as usize, 0);
         let mut id_count = pool.len() as u32;
@@ -125,8 +134,16 @@ impl Values {
 
     /// The constant of each root, and NULL for unknowns and empty cells.
     pub fn gather(&self, roots: &[u32], data_type: &DataType) -> Result<ArrayRef> {
+        let all_constants = self.all_constants();
+        if all_constants && !self.class.keyed {
+            return self.pool.gather(roots, data_type);
+        }
         let row = |&root: &u32| {
-            let constant = self.constant(root);
+            let constant = if all_constants {
+                root
+            } else {
+                self.constant(root)
+            };
             self.ids.get(constant as usize).copied().unwrap_or(constant)
         };
         self.pool
@@ -135,6 +152,10 @@ impl Values {
 
     pub fn len(&self) -> u32 {
         self.state.len() as u32
+    }
+
+    pub fn is_keyed(&self) -> bool {
+        self.class.keyed
     }
 
     pub fn id_count(&self) -> u32 {
@@ -184,48 +205,29 @@ impl Values {
         node
     }
 
-    /// Whether the class is too large for the cache, so that [`Self::warm`] pays.
-    pub fn is_large(&self) -> bool {
-        self.parent.len() > 1 << 17
-    }
-
-    /// Brings the likely roots of `nodes` into the cache, and leaves those in `nodes`.
-    pub fn warm(&self, nodes: &mut [u32]) {
-        let last = self.parent.len() - 1;
-        for _ in 0..3 {
-            for node in &mut *nodes {
-                let parent = self.parent[last.min(*node as usize)];
-                *node = std::hint::select_unpredictable(parent < ROOT, parent, *node);
-            }
-        }
-        warm(nodes.iter().map(|&node| {
-            u32::from(self.state[last.min(node as usize)]) ^ self.label(node).unwrap_or(0) as u32
-        }));
-    }
-
     /// The roots of `nodes`, in place.
-    pub fn find_all(&mut self, nodes: &mut [u32]) {
-        let Some(last) = self.parent.len().checked_sub(1) else {
+    pub fn find_all(&self, nodes: &mut [u32]) {
+        let Some(last) = self.parent.len().checked_sub(1).filter(|_| self.has_unions) else {
             return;
         };
-        for nodes in nodes.chunks_mut(512) {
+        let parents = &self.parent[..=last];
+        let parent = |node: u32| {
             // Whether a cell is empty, or a root already, is too random to branch on.
-            let mut moved = true;
-            for _ in 0..3 {
-                if !std::mem::take(&mut moved) {
-                    break;
-                }
-                for node in &mut *nodes {
-                    let parent = self.parent[last.min(*node as usize)];
-                    let moves = (parent < ROOT) & (*node != NONE);
-                    *node = std::hint::select_unpredictable(moves, parent, *node);
-                    moved |= moves;
-                }
-            }
-            nodes
-                .iter_mut()
-                .filter(|_| moved)
-                .for_each(|node| *node = self.find(*node));
+            let parent = parents[last.min(node as usize)];
+            select_unpredictable((parent | node) < ROOT, parent, node)
+        };
+        // Union by size keeps the ways short enough.
+        climb(nodes, parent, |_, _| ());
+    }
+
+    /// Replaces `nodes` with the ids of their values. Empty cells stay as they are.
+    pub fn find_ids(&self, nodes: &mut [u32]) {
+        self.find_all(nodes);
+        let Some(last) = self.ids.len().checked_sub(1) else {
+            return;
+        };
+        for node in nodes {
+            *node = select_unpredictable(*node == NONE, NONE, self.ids[last.min(*node as usize)]);
         }
     }
 
@@ -235,11 +237,27 @@ impl Values {
         let state = self
             .state
             .get((root as usize).min(self.state.len().wrapping_sub(1)));
-        std::hint::select_unpredictable(
+        select_unpredictable(
             state.is_some_and(|state| state & (KNOWN | TIED) == KNOWN),
             root,
             NONE,
         )
+    }
+
+    pub fn count_unknowns(&self, roots: &[u32]) -> usize {
+        match (self.given, self.all_constants()) {
+            (0, _) => roots.len(),
+            (_, true) => roots.iter().filter(|&&root| root == NONE).count(),
+            _ => roots
+                .iter()
+                .filter(|&&root| self.constant(root) == NONE)
+                .count(),
+        }
+    }
+
+    /// Whether every root is a constant, so that its state need not be read.
+    fn all_constants(&self) -> bool {
+        self.given == self.len() && !self.has_nulls && !self.has_ties
     }
 
     #[inline]
@@ -268,16 +286,80 @@ impl Values {
 
     #[inline]
     pub fn label(&self, root: u32) -> Option<u128> {
-        self.labels
-            .get(root.checked_sub(self.first_labelled)? as usize)
-            .copied()
+        let place = match self.grouped {
+            true => self.parent.get(root as usize)? - ROOT,
+            false => root.checked_sub(self.first_labelled)?,
+        };
+        self.labels.get(place as usize).copied()
+    }
+
+    /// The labels of `roots` as they are stored, and zero where there is none.
+    pub fn label_bytes(&self, roots: &[u32]) -> Vec<[u8; 16]> {
+        if !self.grouped {
+            return roots
+                .iter()
+                .map(|&root| self.label(root).unwrap_or(0).to_be_bytes())
+                .collect();
+        }
+        let places: Vec<u32> = roots
+            .iter()
+            .map(|&root| self.parent[root as usize] - ROOT)
+            .collect();
+        places
+            .iter()
+            .map(|&place| self.labels[place as usize].to_be_bytes())
+            .collect()
+    }
+
+    /// Gives each group the smallest label of its nodes, in a class that was loaded without labels.
+    /// `labels` gives those of a segment's rows. No union may follow.
+    pub fn label_groups<L: Fn(usize) -> u128>(&mut self, labels: impl Fn(Segment) -> L) {
+        let mut groups = 0;
+        for parent in &mut self.parent {
+            let is_root = *parent >= ROOT;
+            *parent = select_unpredictable(is_root, ROOT | groups, *parent);
+            groups += u32::from(is_root);
+        }
+        let (mut least, mut nodes) = (vec![u128::MAX; groups as usize], Vec::new());
+        for (index, segment) in self.segments.clone().into_iter().enumerate() {
+            let label = labels(segment);
+            let end = self
+                .segments
+                .get(index + 1)
+                .map_or(self.len(), |next| next.start);
+            for start in (segment.start..end).step_by(512) {
+                nodes.clear();
+                nodes.extend(start..end.min(start + 512));
+                self.find_all(&mut nodes);
+                for node in &mut nodes {
+                    *node = self.parent[*node as usize] - ROOT;
+                    prefetch(&least, *node as usize);
+                }
+                for (row, &group) in ((start - segment.start) as usize..).zip(&nodes) {
+                    let (least, own) = (&mut least[group as usize], label(row));
+                    *least = select_unpredictable(own < *least, own, *least);
+                }
+            }
+        }
+        (self.labels, self.grouped) = (least, true);
     }
 
     /// Each unknown that was never a constant, with the number of nodes that were merged into it.
     pub fn unknowns(&self) -> impl Iterator<Item = (u32, u32)> {
-        let nodes = self.parent.iter().zip(&self.state).zip(0..);
-        let roots = nodes.filter(|&((&parent, &state), _)| (parent >= ROOT) & (state == 0));
-        roots.map(|((&parent, _), node)| (node, parent - ROOT))
+        let batches = self.parent.chunks(1024).zip(self.state.chunks(1024));
+        batches
+            .zip((0..).step_by(1024))
+            .flat_map(|((parents, states), first)| {
+                let nodes = (first..first + 1024_u32).zip(parents).zip(states);
+                let mut roots = Vec::new();
+                extend_where(
+                    &mut roots,
+                    nodes.map(|((node, &parent), &state)| {
+                        ((node, parent & !ROOT), (parent >= ROOT) & (state == 0))
+                    }),
+                );
+                roots
+            })
     }
 
     /// The run of nodes that an assignment's `node` is in, and its row there.
@@ -290,122 +372,12 @@ impl Values {
         Some((segment, (node - segment.start) as usize))
     }
 
-    pub fn watch(&mut self, root: u32, watcher: Watcher) {
-        if self.class.equated {
-            if self.first_watcher.len() <= root as usize {
-                self.first_watcher.resize(self.state.len(), NONE);
-            }
-            let next = std::mem::replace(
-                &mut self.first_watcher[root as usize],
-                self.watchers.len() as u32,
-            );
-            self.watchers.push((watcher, next));
-        }
-    }
-
-    #[inline]
-    fn wake(&mut self, root: u32) {
-        let first = self.first_watcher.get_mut(root as usize);
-        let mut next = first.map_or(NONE, |first| std::mem::replace(first, NONE));
-        while let Some(&(watcher, after)) = self.watchers.get(next as usize) {
-            self.woken.push(watcher);
-            next = after;
-        }
-    }
-
-    /// Equates two nodes, and returns whether that brought different constants together.
-    /// `priority` gives the rank of a block's row.
-    #[inline(always)]
-    pub fn union<'a>(
-        &mut self,
-        a: u32,
-        b: u32,
-        priority: Option<&impl Fn(usize, usize) -> &'a [u8]>,
-    ) -> bool {
-        let (a, b) = (self.find(a), self.find(b));
-        if a == b {
-            return false;
-        }
-        let (known_a, known_b) = (self.was_constant(a), self.was_constant(b));
-        let rank = match (known_a, known_b) {
-            (true, true) => self.compare_ranks(a, b, priority),
-            // Foreign keys must look again at the cells that stop being plain NULLs.
-            (false, false) if self.class.in_rules => {
-                self.is_plain_null(b).cmp(&self.is_plain_null(a))
-            }
-            _ => known_a.cmp(&known_b),
-        };
-        let larger = || self.parent[a as usize].cmp(&self.parent[b as usize]);
-        let (winner, loser) = if rank.then_with(larger).is_ge() {
-            (a, b)
-        } else {
-            (b, a)
-        };
-        let clash = known_a && known_b && !self.are_equal_constants(a, b);
-        self.parent[winner as usize] +=
-            std::mem::replace(&mut self.parent[loser as usize], winner) - ROOT;
-        self.state[winner as usize] |= self.state[loser as usize] & CONFLICTED;
-        if let (Some(kept), Some(other)) = (self.label(winner), self.label(loser)) {
-            self.labels[(winner - self.first_labelled) as usize] = kept.min(other);
-        }
-        self.wake(loser);
-        if clash {
-            self.state[winner as usize] |= CONFLICTED;
-            if rank.is_eq() {
-                self.tie(winner);
-            }
-        }
-        clash
-    }
-
-    #[inline(always)]
-    fn are_equal_constants(&self, a: u32, b: u32) -> bool {
-        self.is_constant(a)
-            && self.is_constant(b)
-            && match self.class.keyed {
-                true => self.id(a) == self.id(b),
-                false => equal(self.pool.value(a as usize), self.pool.value(b as usize)),
-            }
-    }
-
-    #[inline]
-    fn compare_ranks<'a>(
-        &self,
-        a: u32,
-        b: u32,
-        priority: Option<&impl Fn(usize, usize) -> &'a [u8]>,
-    ) -> Ordering {
-        let Some(priority) = priority else {
-            return Ordering::Equal;
-        };
-        let rank = |node| {
-            self.origin(node)
-                .map(|(segment, row)| priority(segment.block, row))
-        };
-        match (rank(a), rank(b)) {
-            (Some(a), Some(b)) => a.cmp(b),
-            (a, b) => a.is_none().cmp(&b.is_none()),
-        }
-    }
-
-    #[cold]
-    fn tie(&mut self, root: u32) {
-        if self.is_constant(root) {
-            self.state[root as usize] |= TIED;
-            if self.class.keyed {
-                self.tied_rows.insert(
-                    root,
-                    std::mem::replace(&mut self.ids[root as usize], self.id_count),
-                );
-                self.id_count += 1;
-            }
-            self.wake(root);
-        }
-    }
-
     /// Frees all that reading the values of roots does not need.
     pub fn finish(&mut self) {
-        (self.parent, self.first_watcher, self.watchers) = Default::default();
+        (self.first_watcher, self.watchers, self.deferred) = Default::default();
+        if !self.grouped {
+            self.parent = Vec::new();
+        }
     }
 
     pub fn memory(&self) -> usize {
@@ -418,5 +390,6 @@ impl Values {
                 .sum::<usize>()
             + self.labels.capacity() * 16
             + self.watchers.capacity() * 12
+            + self.deferred.capacity() * 8
     }
 }

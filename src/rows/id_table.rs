@@ -1,7 +1,7 @@
 //! A hash table of numbers whose keys live elsewhere. Unlike a general one, it says where a hash
 //! will land, so that a batch of lookups in a table far larger than the cache can wait together.
 
-use crate::rows::{NONE, warm};
+use super::{AHEAD, NONE, prefetch, warm};
 
 /// Open addressing, at most half full. Each entry is a hash and a number.
 #[derive(Default)]
@@ -73,6 +73,36 @@ impl IdTable {
         } else {
             self.entries[self.probe(hash, matches)].1
         }
+    }
+
+    /// Numbers the distinct hashes, from [`Self::len`] on. Replaces `numbers` with the number of each
+    /// of `hashes`, and `new` with the positions of those that were met for the first time.
+    pub fn number(&mut self, hashes: &[u32], numbers: &mut Vec<u32>, new: &mut Vec<u32>) {
+        self.reserve(hashes.len());
+        numbers.resize(hashes.len(), 0);
+        new.resize(hashes.len(), 0);
+        let (first, mut count, new_places) = (self.len(), 0, &mut new[..]);
+        let entries = &mut self.entries[..];
+        let mask = entries.len() - 1;
+        for &hash in hashes.iter().take(AHEAD) {
+            prefetch(entries, hash as usize & mask);
+        }
+        for (at, (&hash, number)) in hashes.iter().zip(numbers).enumerate() {
+            if let Some(&later) = hashes.get(at + AHEAD) {
+                prefetch(entries, later as usize & mask);
+            }
+            let mut place = hash as usize & mask;
+            // Whether a hash is new is too random to branch on, so one test covers both ends.
+            while u64::from(entries[place].0 ^ hash) * u64::from(!entries[place].1) != 0 {
+                place = (place + 1) & mask;
+            }
+            *number = entries[place].1.min(first + count);
+            new_places[count as usize] = at as u32;
+            count += u32::from(*number == first + count);
+            entries[place] = (hash, *number);
+        }
+        new.truncate(count as usize);
+        self.len += count as usize;
     }
 
     /// There must be room for one more.

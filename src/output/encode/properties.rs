@@ -6,14 +6,14 @@ use arrow::datatypes::{DataType, Schema};
 use datafusion::common::file_options::parquet_writer::parse_compression_string;
 use hashbrown::HashSet;
 use parquet::basic::Encoding;
-use parquet::file::properties::WriterProperties;
+use parquet::file::properties::{EnabledStatistics, WriterProperties};
 use parquet::schema::types::ColumnPath;
 
 use crate::error::Result;
 use crate::rows::{LargeColumn, width_of};
 
 pub const SAMPLE_ROWS: usize = 1 << 14;
-const ROW_GROUP_ROWS: usize = 1 << 18;
+pub const ROW_GROUP_ROWS: usize = 1 << 18;
 
 pub fn writer_properties(
     schema: &Schema,
@@ -22,7 +22,10 @@ pub fn writer_properties(
 ) -> Result<WriterProperties> {
     let mut builder = WriterProperties::builder()
         .set_compression(parse_compression_string(compression)?)
-        .set_max_row_group_row_count(Some(ROW_GROUP_ROWS))
+        .set_max_row_group_row_count(None)
+        // Rows come in the order of their hashes, so no reader could skip a page by its bounds.
+        .set_statistics_enabled(EnabledStatistics::Chunk)
+        .set_offset_index_disabled(true)
         .set_write_batch_size(4096)
         .set_dictionary_page_size_limit(4 << 20);
     for (index, field) in schema.fields().iter().enumerate() {
@@ -48,7 +51,7 @@ fn has_repeats(sample: &[RecordBatch], index: usize, data_type: &DataType) -> bo
         column.append(&array.slice(0, array.len().min(SAMPLE_ROWS - column.len())));
     }
     let mut hashes = vec![0; column.len()];
-    column.hash_into(&mut hashes);
+    column.hash_into(0, &mut hashes);
     let values = hashes
         .iter()
         .enumerate()
