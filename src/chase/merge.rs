@@ -34,7 +34,7 @@ pub struct Merge {
 
 /// What all columns of a step share.
 struct Context<'a> {
-    /// A leader and a fact with the same key.
+    /// A leader and a fact with the same key, in the order of the facts.
     pairs: &'a [(u32, u32)],
     /// The assignments, if any has a priority.
     ranked: Option<&'a [Assignments]>,
@@ -132,6 +132,13 @@ impl Merge {
             .map(|blocks| move |block: usize, row| blocks[block].priority(row));
         let cells = &mut self.cells[..];
         for pairs in context.pairs.chunks(BATCH) {
+            // Facts come in order, so those of a mapping that leaves this column out come together.
+            let span = &cells[pairs[0].1 as usize..=pairs[pairs.len() - 1].1 as usize];
+            if span.len() <= 8 * pairs.len()
+                && span.iter().fold(EMPTY, |all, cell| all & cell) == EMPTY
+            {
+                continue;
+            }
             self.meetings.clear();
             self.meetings.extend(pairs.iter().map(|&(leader, fact)| {
                 let nodes = [cells[leader as usize], cells[fact as usize]];

@@ -13,7 +13,7 @@ use xxhash_rust::xxh3::xxh3_128;
 
 use super::push_sized;
 use crate::error::Result;
-use crate::rows::bytes::{self, SHORT};
+use crate::rows::bytes::push_prefix;
 use crate::rows::normalize_floats;
 
 /// Hashing a message right after writing it stalls on the stores, so several are written first.
@@ -88,20 +88,19 @@ fn views<T: ByteViewType>(tag: u8, array: &GenericByteViewArray<T>) -> Encoder {
     let array = array.clone();
     boxed(move |row, out| {
         let view = array.views()[row];
-        let (start, len) = (out.len(), view as u32 as usize);
-        out.extend_from_slice(&[tag; 5 + SHORT]);
+        let len = view as u32 as usize;
+        let end = out.len() + 5 + len;
         // A view starts with the length, and a short value follows that.
-        out[start + 1..start + 17].copy_from_slice(&view.to_le_bytes());
+        let mut head = [tag; 17];
+        head[1..].copy_from_slice(&view.to_le_bytes());
+        out.extend_from_slice(&head);
         if len > MAX_INLINE_VIEW_LEN as usize {
             let view = ByteView::from(view);
             let value = &array.data_buffers()[view.buffer_index as usize][view.offset as usize..];
-            if len > SHORT {
-                out.truncate(start + 5);
-                return out.extend_from_slice(&value[..len]);
-            }
-            bytes::copy(&mut out[start + 5..], value, len);
+            out.truncate(end - len);
+            push_prefix(out, value, len);
         }
-        out.truncate(start + 5 + len);
+        out.truncate(end);
     })
 }
 

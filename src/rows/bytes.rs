@@ -136,6 +136,70 @@ pub fn copy(to: &mut [u8], from: &[u8], len: usize) {
     }
 }
 
+/// Appends the first `len` bytes of `from`.
+#[inline(always)]
+pub fn push_prefix(out: &mut Vec<u8>, from: &[u8], len: usize) {
+    match from.first_chunk::<SHORT>() {
+        Some(window) if len <= SHORT => {
+            let end = out.len() + len;
+            out.extend_from_slice(window);
+            out.truncate(end);
+        }
+        _ => out.extend_from_slice(&from[..len]),
+    }
+}
+
+/// How many values an [`Appender`] takes between flushes, and the room that it needs for them.
+pub const BATCH: usize = 128;
+pub const ROOM: usize = (BATCH + 1) * SHORT;
+
+/// Appends many values to a buffer. Short ones gather in a room whose size the compiler knows, which
+/// spares each the checks of a growing vector.
+pub struct Appender<'a> {
+    out: &'a mut Vec<u8>,
+    room: &'a mut [u8; ROOM],
+    /// The bytes in `out` and in the room.
+    flushed: usize,
+    waiting: usize,
+}
+
+impl<'a> Appender<'a> {
+    #[inline(always)]
+    pub fn new(out: &'a mut Vec<u8>, room: &'a mut [u8; ROOM]) -> Self {
+        Self {
+            flushed: out.len(),
+            out,
+            room,
+            waiting: 0,
+        }
+    }
+
+    /// Adds the `len` bytes from `start`, and returns where they will end.
+    #[inline(always)]
+    pub fn push(&mut self, data: &[u8], start: usize, len: usize) -> usize {
+        match data.get(start..start + SHORT) {
+            Some(window) if len <= SHORT => {
+                self.room[self.waiting % (BATCH * SHORT)..][..SHORT].copy_from_slice(window);
+                self.waiting += len;
+            }
+            _ => {
+                self.flush();
+                self.out.extend_from_slice(&data[start..start + len]);
+                self.flushed += len;
+            }
+        }
+        self.flushed + self.waiting
+    }
+
+    #[inline(always)]
+    pub fn flush(&mut self) {
+        if self.waiting > 0 {
+            self.out.extend_from_slice(&self.room[..self.waiting]);
+            self.flushed += std::mem::take(&mut self.waiting);
+        }
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -1,11 +1,11 @@
 //! A growable column of values as bytes. Equal values of one type are equal bytes.
 
-use std::ops::Range;
+use std::ops::{Range, Sub};
 
 use super::bytes::SHORT;
 
 /// A position in a column's bytes.
-pub trait Offset: Copy + Default {
+pub trait Offset: Copy + Default + Ord + Sub<Output = Self> {
     fn new(position: usize) -> Self;
     fn get(self) -> usize;
 }
@@ -96,12 +96,11 @@ impl<O: Offset> Column<O> {
 
     /// The length of the longest of these rows.
     pub fn longest(&self, rows: Range<usize>) -> usize {
-        let offsets = self.offsets.get(rows.start..=rows.end).unwrap_or_default();
-        let lengths = offsets
-            .iter()
-            .zip(offsets.iter().skip(1))
-            .map(|(start, end)| end.get() - start.get());
-        lengths.fold(self.width, usize::max)
+        let Some(offsets @ [_, ends @ ..]) = self.offsets.get(rows.start..=rows.end) else {
+            return self.width;
+        };
+        let lengths = ends.iter().zip(offsets).map(|(&end, &start)| end - start);
+        lengths.fold(O::default(), O::max).get()
     }
 
     pub fn len(&self) -> usize {

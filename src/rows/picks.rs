@@ -1,13 +1,11 @@
 //! Copies, hashes and compares chosen rows of a column, many at a time.
 
+use std::hint::select_unpredictable;
 use std::ops::Range;
 
-use super::bytes::{self, SHORT, TINY};
+use super::bytes::{self, Appender, BATCH, ROOM, SHORT, TINY};
 use super::column::{Column, Nulls, Offset};
 use super::prefetch;
-
-/// Rows are located this many at a time, so that their bytes arrive before they are needed.
-const BATCH: usize = 256;
 
 impl<O: Offset> Column<O> {
     /// The column of these rows.
@@ -91,29 +89,22 @@ impl<O: Offset> Column<O> {
         out: &mut Vec<u8>,
         offset: impl Fn(usize) -> T,
     ) {
-        let (data, len) = (&self.data[..], self.len);
-        let mut spans = [(0, 0); BATCH];
+        let (data, offsets) = (&self.data[..], &self.offsets[..=self.len]);
+        let last = offsets.len() - 1;
+        let mut room = [0; ROOM];
+        let mut appender = Appender::new(out, &mut room);
+        let mut batch = [0; BATCH];
         for rows in rows.chunks(BATCH) {
-            let (first, mut end) = (out.len(), out.len());
-            ends.extend(rows.iter().zip(&mut spans).map(|(&row, place)| {
-                // Clamping both ends makes a row beyond the end empty without a branch.
-                let span = self.span(len.min(row as usize)..len.min(row as usize + 1));
-                let size = span.end - span.start;
-                *place = (
-                    std::hint::select_unpredictable(size == 0, 0, span.start),
-                    size,
-                );
-                prefetch(data, span.start);
-                end += size;
-                offset(end)
-            }));
-            out.resize(end + SHORT, 0);
-            let (space, mut at) = (&mut out[..], first);
-            for &(start, size) in &spans[..rows.len()] {
-                bytes::copy(&mut space[at..], &data[start..], size);
-                at += size;
+            for (end, &row) in batch.iter_mut().zip(rows) {
+                // A row beyond the end is as empty as the stretch before the first, without a branch.
+                let is_row = (row as usize) < last;
+                let start = offsets[last.min(select_unpredictable(is_row, row as usize, 0))].get();
+                let stop =
+                    offsets[last.min(select_unpredictable(is_row, row as usize + 1, 0))].get();
+                *end = appender.push(data, start, stop - start);
             }
-            out.truncate(end);
+            ends.extend(batch[..rows.len()].iter().map(|&end| offset(end)));
+            appender.flush();
         }
     }
 
@@ -142,7 +133,7 @@ impl<O: Offset> Column<O> {
             _ => {
                 for (row, hash) in (first..).zip(hashes) {
                     let mixed = bytes::hash(data, self.span(row..row + 1), *hash);
-                    *hash = std::hint::select_unpredictable(self.is_valid(row), mixed, *hash);
+                    *hash = select_unpredictable(self.is_valid(row), mixed, *hash);
                 }
             }
         }

@@ -205,6 +205,10 @@ impl Values {
         node
     }
 
+    fn is_large(&self) -> bool {
+        self.parent.len() > 1 << 17
+    }
+
     /// The roots of `nodes`, in place.
     pub fn find_all(&self, nodes: &mut [u32]) {
         let Some(last) = self.parent.len().checked_sub(1).filter(|_| self.has_unions) else {
@@ -216,8 +220,21 @@ impl Values {
             let parent = parents[last.min(node as usize)];
             select_unpredictable((parent | node) < ROOT, parent, node)
         };
-        // Union by size keeps the ways short enough.
-        climb(nodes, parent, |_, _| ());
+        for nodes in nodes.chunks_mut(512) {
+            // Within the cache, one step for all costs less than finding those that need it.
+            if !self.is_large() {
+                nodes.iter_mut().for_each(|node| *node = parent(*node));
+                if nodes
+                    .iter()
+                    .fold(0, |moved, &node| moved | (parent(node) ^ node))
+                    == 0
+                {
+                    continue;
+                }
+            }
+            // Union by size keeps the ways short enough.
+            climb(nodes, parent, |_, _| ());
+        }
     }
 
     /// Replaces `nodes` with the ids of their values. Empty cells stay as they are.

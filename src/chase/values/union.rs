@@ -109,7 +109,7 @@ impl Values {
 
     /// Brings what a union reads of these roots into the cache, if the class is too large for it.
     fn warm(&self, roots: &[u32]) {
-        if self.parent.len() > 1 << 17 {
+        if self.is_large() {
             let label = |root| self.label(root).unwrap_or(0) as u32;
             warm(
                 roots

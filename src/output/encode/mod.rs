@@ -7,6 +7,7 @@ mod chunk;
 mod packing;
 mod page;
 mod properties;
+mod snappy;
 mod stock;
 
 use std::sync::Arc;

@@ -1,4 +1,4 @@
-//! Compresses a page, as long as that makes a column's pages smaller, and puts its header before it.
+//! Compresses a page, and puts its header before it.
 
 use std::io::Write;
 
@@ -7,12 +7,9 @@ use parquet::basic::Compression;
 use parquet::column::page::{CompressedPage, Page, PageWriteSpec, PageWriter};
 use parquet::errors::{ParquetError, Result};
 use parquet::file::writer::{SerializedPageWriter, TrackedWrite};
-use snap::raw::{Encoder, max_compress_len};
 
-use super::packing::push_varint;
+use super::snappy::{Snappy, literal_head};
 
-/// How many pages are stored as they are after one that did not shrink by an eighth.
-const PAUSE: usize = 31;
 /// What Snappy puts before a page that is stored as it is.
 const ROOM: usize = 10;
 /// No header of a page without statistics is longer.
@@ -29,14 +26,14 @@ pub fn begin(capacity: usize) -> Vec<u8> {
 pub struct Codec {
     /// Snappy or none.
     pub compression: Compression,
-    paused: usize,
+    snappy: Snappy,
 }
 
 impl Codec {
     pub fn new(compression: Compression) -> Option<Self> {
         matches!(compression, Compression::SNAPPY | Compression::UNCOMPRESSED).then_some(Self {
             compression,
-            paused: 0,
+            snappy: Snappy::default(),
         })
     }
 
@@ -64,25 +61,12 @@ impl Codec {
     }
 
     fn compress(&mut self, mut page: Vec<u8>, buffer: &mut Vec<u8>) -> Result<Bytes> {
-        const LITERAL_WITH_FOUR_BYTE_LENGTH: u8 = 63 << 2;
-        let (len, mut head) = (page.len() - ROOM, Vec::new());
+        let mut head = Vec::new();
         if self.compression == Compression::SNAPPY {
-            if self.paused == 0 || len == 0 {
-                buffer.resize(buffer.len().max(max_compress_len(len)), 0);
-                let compressed = Encoder::new().compress(&page[ROOM..], buffer);
-                let compressed =
-                    compressed.map_err(|error| ParquetError::External(error.into()))?;
-                // A short page says little about the next.
-                if len >= 4096 && compressed > len / 8 * 7 {
-                    self.paused = PAUSE;
-                }
-                return Ok(Bytes::copy_from_slice(&buffer[..compressed]));
+            if let Some(compressed) = self.snappy.compress(&page[ROOM..], buffer)? {
+                return Ok(Bytes::copy_from_slice(compressed));
             }
-            // One literal is a Snappy stream too, and costs readers one copy.
-            self.paused -= 1;
-            push_varint(&mut head, len as u64);
-            head.push(LITERAL_WITH_FOUR_BYTE_LENGTH);
-            head.extend_from_slice(&(len as u32 - 1).to_le_bytes());
+            head = literal_head(page.len() - ROOM);
         }
         page[ROOM - head.len()..ROOM].copy_from_slice(&head);
         if page.capacity() > page.len() + page.len() / 4 {
