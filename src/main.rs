@@ -3,6 +3,13 @@ use std::process::ExitCode;
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
+/// `mi_option_purge_delay`, which the bindings do not name.
+const PURGE_DELAY_MS: libmimalloc_sys::mi_option_t = 15;
+
 fn main() -> ExitCode {
+    // By default freed memory stays resident for a second, which adds a sixth to the peak of a chase
+    // with one large Saturation Set.
+    // SAFETY: the call only stores a number, and no other thread exists yet.
+    unsafe { libmimalloc_sys::mi_option_set_default(PURGE_DELAY_MS, 100) };
     datafusion_chase::run_command_line()
 }

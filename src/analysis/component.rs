@@ -64,6 +64,12 @@ impl Component {
         !self.tgds.is_empty() || !self.egds.is_empty()
     }
 
+    /// The determinants that see each new fact and have this column on their left-hand side.
+    pub fn readers(&self, relation: usize, column: usize) -> impl Iterator<Item = usize> {
+        let all = self.relations[relation].determinants.iter().copied();
+        all.filter(move |&index| self.determinants[index].lhs.contains(&column))
+    }
+
     pub fn class_at(&self, relation: usize, column: usize) -> usize {
         self.relations[relation].columns[column].class
     }

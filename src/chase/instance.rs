@@ -103,6 +103,9 @@ impl Instance<'_> {
                 Some(guards.filter(|(values, _)| values.has_nulls).collect())
             }
         };
+        if guards.as_ref().is_some_and(Vec::is_empty) {
+            return rows.collect();
+        }
         let mut seen = HashSet::with_capacity(if guards.is_none() { rows.len() } else { 0 });
         rows.filter(|&row| {
             let has_value = |&(values, first): &(&Values, u32)| values.was_constant(first + row);

@@ -24,8 +24,11 @@ pub struct Merge {
     class: usize,
     fd: usize,
     cells: Vec<u32>,
+    /// The cells of a batch of pairs, and those in which both have a node.
     meetings: Vec<Meeting>,
-    /// The leaders whose empty cell was filled, in a keyed class.
+    met: Vec<Meeting>,
+    /// Whether the column is in a left-hand side, and if so the leaders whose empty cell was filled.
+    is_read: bool,
     filled: Vec<u32>,
     clashes: Vec<Meeting>,
     /// All meetings, for `EXPLAIN ROW`.
@@ -62,6 +65,7 @@ impl Instance<'_> {
             let merge = &mut merges[count];
             (merge.column, merge.class, merge.fd) =
                 (column, component.class_at(relation, column), fd);
+            merge.is_read = component.readers(relation, column).next().is_some();
             merge.cells = std::mem::take(&mut self.relations[relation].cells[column]);
             count += 1;
         }
@@ -112,14 +116,12 @@ impl Instance<'_> {
             history.steps.extend(merge.traced.drain(..).map(step));
         }
         self.note_changes(merge.class);
-        if merge.filled.is_empty() {
-            return;
-        }
-        for &other in &component.relations[relation].determinants {
-            if component.determinants[other].lhs.contains(&column) {
-                (merge.filled.iter()).for_each(|&fact| self.backlogs[other].push(fact));
-                self.dirty.insert(other);
-            }
+        for other in component
+            .readers(relation, column)
+            .filter(|_| !merge.filled.is_empty())
+        {
+            (merge.filled.iter()).for_each(|&fact| self.backlogs[other].push(fact));
+            self.dirty.insert(other);
         }
         merge.filled.clear();
     }
@@ -149,22 +151,24 @@ impl Merge {
                     nodes,
                 }
             }));
-            if values.is_keyed() {
+            if self.is_read {
                 let fills = self.meetings.iter().map(|&Meeting { fact, nodes }| {
                     (fact, (nodes[0] == EMPTY) & (nodes[1] != EMPTY))
                 });
                 extend_where(&mut self.filled, fills);
             }
-            let (meetings, mut count) = (&mut self.meetings[..], 0);
-            for at in 0..meetings.len() {
-                let meeting = meetings[at];
-                meetings[count] = meeting;
-                count += usize::from((meeting.nodes[0] != EMPTY) & (meeting.nodes[1] != EMPTY));
-            }
+            self.met.clear();
+            let both = |meeting: &Meeting| {
+                (
+                    *meeting,
+                    (meeting.nodes[0] != EMPTY) & (meeting.nodes[1] != EMPTY),
+                )
+            };
+            extend_where(&mut self.met, self.meetings.iter().map(both));
             if context.traced {
-                self.traced.extend_from_slice(&meetings[..count]);
+                self.traced.extend_from_slice(&self.met);
             }
-            values.union_all(&meetings[..count], priority.as_ref(), &mut self.clashes);
+            values.union_all(&self.met, priority.as_ref(), &mut self.clashes);
         }
     }
 }

@@ -32,10 +32,18 @@ pub type Portion = (usize, Range<usize>);
 impl Solution {
     pub(super) fn new(mut instance: Instance, report: &mut Report) -> Result<Self> {
         report::add_merged_values(&mut instance, report)?;
-        label_groups(&mut instance);
+        let is_described = !instance.clashes.is_empty() || instance.history.is_some();
+        if is_described {
+            label_groups(&mut instance);
+        }
         let conflicts = report::add_conflicts(&mut instance, report)?;
         let (analysis, component) = (instance.analysis, instance.component);
         let roots = find_roots(&mut instance);
+        if !is_described {
+            // Labels can take the place of the facts.
+            instance.relations.clear();
+            label_groups(&mut instance);
+        }
         for (relation, columns) in roots
             .iter()
             .enumerate()

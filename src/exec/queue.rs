@@ -45,6 +45,8 @@ pub struct Queue {
     changed: Notify,
     /// There is no solution, so only conflicts are still of interest.
     failed: AtomicBool,
+    /// No unit is waiting.
+    drained: Arc<AtomicBool>,
 }
 
 struct Chased {
@@ -124,7 +126,7 @@ impl Queue {
             .add_total(units.iter().map(|unit| unit.rows).sum());
         // Large units start first, so that none is left to run alone at the end.
         units.sort_by_key(|unit| if unit.rows > LARGE { unit.rows } else { 0 });
-        let (portions, under_way, changed, failed) = Default::default();
+        let (portions, under_way, changed, failed, drained) = Default::default();
         Ok(Arc::new(Self {
             run,
             units: Mutex::new(units),
@@ -132,6 +134,7 @@ impl Queue {
             under_way,
             changed,
             failed,
+            drained,
         }))
     }
 
@@ -178,7 +181,9 @@ impl Queue {
             return Ok(Task::Gather(chased, portions));
         }
         let reservation = self.run.reservation("chase");
-        match units.pop_if(|unit| reservation.try_grow(unit.memory).is_ok()) {
+        let next = units.pop_if(|unit| reservation.try_grow(unit.memory).is_ok());
+        self.drained.store(units.is_empty(), Relaxed);
+        match next {
             Some(unit) => Ok(Task::Chase(
                 unit,
                 Lease {
@@ -207,6 +212,7 @@ impl Queue {
             run: Arc::clone(&self.run),
             lease,
             caller: Arc::downgrade(&alive),
+            drained: Arc::clone(&self.drained),
             component: unit.component,
             rows,
         };
@@ -271,6 +277,7 @@ struct Watch {
     lease: Lease,
     /// Gone once the statement is cancelled.
     caller: Weak<()>,
+    drained: Arc<AtomicBool>,
     component: usize,
     rows: usize,
 }
@@ -309,10 +316,11 @@ impl Watch {
 
 impl Supervisor for Watch {
     fn threads(&self) -> usize {
-        if self.rows > LARGE {
-            self.run.workers
-        } else {
-            1
+        match (self.rows > LARGE, self.drained.load(Relaxed)) {
+            (false, _) => 1,
+            // The sooner the other units are done, the sooner their memory is free.
+            (true, false) => self.run.workers.div_ceil(2),
+            (true, true) => self.run.workers,
         }
     }
 

@@ -86,22 +86,26 @@ fn nullable(array: &ArrayRef) -> Result<Encoder> {
 /// What `sized!` writes, with moves of a fixed size where the value is short.
 fn views<T: ByteViewType>(tag: u8, array: &GenericByteViewArray<T>) -> Encoder {
     let array = array.clone();
-    boxed(move |row, out| {
-        let view = array.views()[row];
-        let len = view as u32 as usize;
-        let end = out.len() + 5 + len;
-        // A view starts with the length, and a short value follows that.
-        let mut head = [tag; 17];
-        head[1..].copy_from_slice(&view.to_le_bytes());
-        out.extend_from_slice(&head);
-        if len > MAX_INLINE_VIEW_LEN as usize {
-            let view = ByteView::from(view);
-            let value = &array.data_buffers()[view.buffer_index as usize][view.offset as usize..];
-            out.truncate(end - len);
-            push_prefix(out, value, len);
-        }
-        out.truncate(end);
-    })
+    boxed(
+        #[inline(always)]
+        move |row, out| {
+            let view = array.views()[row];
+            let len = view as u32 as usize;
+            let end = out.len() + 5 + len;
+            // A view starts with the length, and a short value follows that.
+            let mut head = [tag; 17];
+            head[1..].copy_from_slice(&view.to_le_bytes());
+            out.extend_from_slice(&head);
+            if len > MAX_INLINE_VIEW_LEN as usize {
+                let view = ByteView::from(view);
+                let value =
+                    &array.data_buffers()[view.buffer_index as usize][view.offset as usize..];
+                out.truncate(end - len);
+                push_prefix(out, value, len);
+            }
+            out.truncate(end);
+        },
+    )
 }
 
 fn encoder(array: &ArrayRef) -> Result<Encoder> {

@@ -1,6 +1,6 @@
 //! The one operator of ours in a scan: a thin cover over DataFusion's file sources.
 //!
-//! Planning is all the stock source's. The cover names the file in errors, and reads CSV itself.
+//! Planning is the stock source's. The cover names the file in errors, and reads CSV itself.
 
 use std::fmt;
 use std::sync::Arc;
@@ -9,7 +9,7 @@ use datafusion::common::Result;
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::config::ConfigOptions;
 use datafusion::datasource::listing::PartitionedFile;
-use datafusion::datasource::physical_plan::{FileOpener, FileScanConfig, FileSource};
+use datafusion::datasource::physical_plan::{FileGroup, FileOpener, FileScanConfig, FileSource};
 use datafusion::datasource::projection::{ProjectionOpener, SplitProjection};
 use datafusion::datasource::source::DataSourceExec;
 use datafusion::physical_expr::projection::ProjectionExprs;
@@ -67,6 +67,20 @@ fn with_source(config: &FileScanConfig, source: Arc<dyn FileSource>) -> Arc<dyn 
     let mut config = config.clone();
     config.file_source = source;
     DataSourceExec::from_data_source(config)
+}
+
+/// A partition that is done takes files that the others have not opened. Cutting large ones into
+/// slices leaves it some, so that all end together.
+fn slice_files(group: &mut FileGroup) {
+    const SLICE_BYTES: u64 = 8 << 20;
+    const MOST_SLICES: u64 = 16;
+    let slices = |file: &PartitionedFile| {
+        let (file, (start, end)) = (file.clone(), file.range());
+        let count = ((end - start) / SLICE_BYTES / group.len() as u64).clamp(1, MOST_SLICES);
+        let cut = move |slice: u64| (start + (end - start) * slice / count) as i64;
+        (0..count).map(move |slice| file.clone().with_range(cut(slice), cut(slice + 1)))
+    };
+    *group = FileGroup::new(group.iter().flat_map(slices).collect());
 }
 
 struct Covered {
@@ -165,8 +179,12 @@ impl FileSource for Covered {
         ordering: Option<LexOrdering>,
         config: &FileScanConfig,
     ) -> Result<Option<FileScanConfig>> {
-        self.stock
-            .repartitioned(partitions, smallest, ordering, config)
+        let is_sliceable = ordering.is_none() && self.file_type() == "parquet";
+        let mut shared = (self.stock).repartitioned(partitions, smallest, ordering, config)?;
+        for config in shared.iter_mut().filter(|_| is_sliceable) {
+            config.file_groups.iter_mut().for_each(slice_files);
+        }
+        Ok(shared)
     }
 
     fn supports_repartitioning(&self) -> bool {

@@ -94,14 +94,20 @@ impl<O: Offset> Column<O> {
         let mut room = [0; ROOM];
         let mut appender = Appender::new(out, &mut room);
         let mut batch = [0; BATCH];
+        let mut spans = [(0, 0); BATCH];
         for rows in rows.chunks(BATCH) {
-            for (end, &row) in batch.iter_mut().zip(rows) {
+            for (span, &row) in spans.iter_mut().zip(rows) {
                 // A row beyond the end is as empty as the stretch before the first, without a branch.
                 let is_row = (row as usize) < last;
                 let start = offsets[last.min(select_unpredictable(is_row, row as usize, 0))].get();
                 let stop =
                     offsets[last.min(select_unpredictable(is_row, row as usize + 1, 0))].get();
-                *end = appender.push(data, start, stop - start);
+                *span = (start, stop - start);
+                prefetch(data, start);
+                prefetch(data, start + SHORT - 1);
+            }
+            for (end, &(start, len)) in batch.iter_mut().zip(&spans[..rows.len()]) {
+                *end = appender.push(data, start, len);
             }
             ends.extend(batch[..rows.len()].iter().map(|&end| offset(end)));
             appender.flush();

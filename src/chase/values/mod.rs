@@ -89,13 +89,13 @@ impl Values {
         state.resize(count as usize, 0);
         let mut id_count = pool.len() as u32;
         if class.keyed {
-            ids.resize(count as usize, NONE);
-            for id in ids[if has_nulls { 0 } else { given as usize }..]
-                .iter_mut()
-                .filter(|id| **id == NONE)
-            {
-                (*id, id_count) = (id_count, id_count + 1);
+            for id in ids.iter_mut().take_while(|_| has_nulls) {
+                let is_null = *id == NONE;
+                *id = select_unpredictable(is_null, id_count, *id);
+                id_count += u32::from(is_null);
             }
+            ids.extend(id_count..id_count + (count - given));
+            id_count += count - given;
         }
         Self {
             pool,
@@ -152,10 +152,6 @@ impl Values {
 
     pub fn len(&self) -> u32 {
         self.state.len() as u32
-    }
-
-    pub fn is_keyed(&self) -> bool {
-        self.class.keyed
     }
 
     pub fn id_count(&self) -> u32 {
