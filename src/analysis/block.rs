@@ -1,5 +1,6 @@
 //! Blocks: the parts of a head that share no existential, and so can go separate ways.
 
+use arrow::datatypes::DataType;
 use hashbrown::HashMap;
 use serde::{Deserialize, Serialize};
 
@@ -8,7 +9,7 @@ use super::component::Component;
 use super::conflict_graph::{HeadConflicts, connected};
 use super::layout::{AssignmentColumn, Layout, index_or_push};
 use super::positions::{occurrences, positions_of};
-use crate::label::{self, Salt};
+use crate::label::{self, Salt, Stored};
 use crate::model::{Atom, HeadTerm, Mapping, OnConflict, Scenario, Strategy};
 
 /// The atoms of a mapping that make one block.
@@ -54,11 +55,13 @@ pub struct Block {
     /// The conflict areas, as an atom and a determinant. Only for the interleaved strategy.
     pub areas: Vec<(usize, usize)>,
     pub link_keys: Vec<LinkKey>,
-    /// The assignments that need their firing's hash, for a label or to be told from a repeat.
+    /// The assignments that carry their firing's hash, for a label or to be told from a repeat.
     pub firing: Firing,
     /// The assignments whose repeats the keys do not collapse, so that their firings must be compared.
     pub distinct: Firing,
     pub firing_column: usize,
+    /// The columns that make up the body row, if the kernel hashes all firings from them.
+    pub body_row: Option<Vec<(usize, Stored)>>,
     pub priority_column: Option<usize>,
     pub source_row_column: Option<usize>,
     /// About what the kernel needs for each assignment, besides its values.
@@ -144,6 +147,7 @@ impl Block {
                 false => Vec::new(),
             },
             link_keys: Vec::new(),
+            body_row: None,
             firing: Firing::Always,
             distinct: Firing::Always,
         };
@@ -152,6 +156,18 @@ impl Block {
             block.distinct = block.uncollapsed(component, &mapping.head, resolves);
             block.firing = block.needing_firing(component, resolves);
         }
+        if let (Firing::Always, Some(row)) =
+            (&block.firing, description.body_rows.get(&head.mapping))
+        {
+            block.body_row = row
+                .iter()
+                .map(|(value, source)| block.find_stored(layout, *value, source))
+                .collect();
+        }
+        if block.body_row.is_some() {
+            block.firing = Firing::default();
+            block.working_bytes += 16;
+        }
         match &block.firing {
             Firing::Always => layout.firing = Firing::Always,
             Firing::WhenNull(own) => own
@@ -159,6 +175,30 @@ impl Block {
                 .for_each(|&c| layout.firing.add(block.columns[c])),
         }
         block
+    }
+
+    /// A column that holds one of the mapping's values unchanged.
+    fn find_stored(
+        &self,
+        layout: &Layout,
+        wanted: usize,
+        source: &DataType,
+    ) -> Option<(usize, Stored)> {
+        let mut columns = self
+            .columns
+            .iter()
+            .map(|&column| &layout.columns[column])
+            .enumerate();
+        columns.find_map(|(index, column)| match column {
+            AssignmentColumn::Value {
+                value,
+                declared,
+                storage,
+            } if *value == wanted => {
+                Stored::new(source, declared).and(Some(index).zip(Stored::new(source, storage)))
+            }
+            _ => None,
+        })
     }
 
     /// The column that holds a cell's constants, if it has any.

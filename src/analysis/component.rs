@@ -123,6 +123,10 @@ pub fn split(
                 link_keys: block.link_keys.clone(),
                 firing: block.firing.clone(),
                 firing_column: block.firing_column,
+                identity: match &block.body_row {
+                    Some(row) => row.iter().map(|&(column, _)| column).collect(),
+                    None => vec![block.firing_column],
+                },
             });
         }
         component

@@ -28,6 +28,8 @@ pub struct Route {
     pub link_keys: Vec<LinkKey>,
     pub firing: Firing,
     pub firing_column: usize,
+    /// The columns that tell firings apart: the body row, or else the firing's hash.
+    pub identity: Vec<usize>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]

@@ -14,12 +14,13 @@ mod linked;
 mod positions;
 mod skolem;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use serde::{Deserialize, Serialize};
 
-pub use block::{Block, Firing, LinkKey, Source};
+pub use block::{Block, Firing, Source};
 pub use classes::Class;
 pub use component::{Component, Routing};
 pub use conflict_graph::{ConflictGraph, connected};
@@ -42,6 +43,8 @@ pub struct Description {
     pub ranked: Vec<usize>,
     /// Mappings whose body may give other rows when it runs a second time.
     pub unrepeatable: Vec<usize>,
+    /// For the mappings whose values include every column of the body: each column's value and type.
+    pub body_rows: BTreeMap<usize, Vec<(usize, DataType)>>,
     pub trace: Option<Trace>,
 }
 

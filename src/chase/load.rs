@@ -13,7 +13,7 @@ use super::values::{Segment, Values};
 use super::{Supervisor, threads};
 use crate::analysis::{Analysis, Component, Source, occurrences};
 use crate::error::Result;
-use crate::label;
+use crate::label::{self, Stored};
 use crate::model::{Term, parse_constant};
 use crate::rows::{Column, LargeColumn, Slice, normalize_floats, pieces, read_ahead, width_of};
 
@@ -43,7 +43,15 @@ impl<'a> Instance<'a> {
             blocks.push(Assignments {
                 rows,
                 first_nodes: vec![0; block.slots.len()],
-                firings: side(Some(block.firing_column)),
+                firings: match &block.body_row {
+                    Some(columns) => hash_firings(
+                        &analysis.scenario.mappings[block.mapping].name,
+                        columns,
+                        slices,
+                        supervisor.threads(),
+                    ),
+                    None => side(Some(block.firing_column)),
+                },
                 priorities: side(block.priority_column),
                 source_rows: side(block.source_row_column),
             });
@@ -202,6 +210,39 @@ impl<'a> Instance<'a> {
             && !component.has_rules()
             && segments.iter().all(is_invented)
     }
+}
+
+/// The firing of each assignment, from the `columns` that make up its body row.
+fn hash_firings(
+    mapping: &str,
+    columns: &[(usize, Stored)],
+    slices: &[Slice],
+    threads: usize,
+) -> LargeColumn {
+    let count = |slices: &[Slice]| slices.iter().map(|(_, rows)| rows.len()).sum::<usize>();
+    let (prefix, mut firings) = (label::firing_prefix(mapping), vec![[0; 16]; count(slices)]);
+    let mut rest = &mut firings[..];
+    let shares = slices.chunks(slices.len().div_ceil(threads).max(1));
+    let shares = shares.filter_map(|slices| Some((slices, rest.split_off_mut(..count(slices))?)));
+    threads::map(threads, shares.collect(), |(slices, mut rest)| {
+        let (mut buffer, mut row) = (Vec::new(), Vec::new());
+        for (index, (chunk, rows)) in slices.iter().enumerate() {
+            if let Some((later, rows)) = slices.get(index + 2) {
+                columns
+                    .iter()
+                    .for_each(|&(column, _)| later.columns[column].prefetch(rows.clone()));
+            }
+            row.clear();
+            row.extend(
+                columns
+                    .iter()
+                    .map(|&(column, kind)| (&chunk.columns[column], kind)),
+            );
+            let out = rest.split_off_mut(..rows.len()).unwrap_or_default();
+            label::hash_stored(&prefix, &row, rows.start, out, &mut buffer);
+        }
+    });
+    LargeColumn::from_values(firings)
 }
 
 fn concatenate(slices: &[Slice], column: usize) -> LargeColumn {

@@ -133,11 +133,15 @@ impl Job {
             .filter(|(_, body)| on_cluster && !plan::is_repeatable(body))
             .map(|(mapping, _)| mapping)
             .collect();
+        let body_rows = numbered()
+            .filter_map(|(mapping, body)| Some((mapping, plan::body_row(&self.state, body)?)))
+            .collect();
         let analysis = Analysis::new(Description {
             scenario,
             options: self.options,
             ranked,
             unrepeatable,
+            body_rows,
             trace,
         })?;
         Ok(Run::new(self.state, analysis, bodies, self.into))

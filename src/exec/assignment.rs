@@ -193,7 +193,8 @@ impl Firings<'_> {
             .iter()
             .position(|column| *column == AssignmentColumn::Firing)
         {
-            columns[place] = self.hashes(&["mapping", &self.mapping.name], self.body, wanted)?;
+            columns[place] =
+                self.hashes(&label::firing_prefix(&self.mapping.name), self.body, wanted)?;
         }
         Ok(RecordBatch::try_new(Arc::clone(schema), columns)?)
     }
@@ -247,7 +248,7 @@ impl Firings<'_> {
             return Ok(new_null_array(&LABEL_TYPE, self.rows));
         };
         self.hashes(
-            &["skolem", &term.name],
+            &label::prefix(&["skolem", &term.name]),
             &arguments,
             Some(!&null_rows(arguments.iter(), self.rows)),
         )
@@ -256,7 +257,7 @@ impl Firings<'_> {
     /// The hash of each wanted row, and NULL for the others.
     fn hashes(
         &self,
-        names: &[&str],
+        prefix: &[u8],
         columns: &[ArrayRef],
         wanted: Option<BooleanBuffer>,
     ) -> Result<ArrayRef> {
@@ -266,7 +267,7 @@ impl Firings<'_> {
         {
             return Ok(new_null_array(&LABEL_TYPE, self.rows));
         }
-        let hashes = label::hash_rows(&label::prefix(names), columns, self.rows, wanted.as_ref())?;
+        let hashes = label::hash_rows(prefix, columns, self.rows, wanted.as_ref())?;
         let bytes = Buffer::from_vec(hashes.into_iter().map(u128::to_be).collect());
         Ok(Arc::new(FixedSizeBinaryArray::try_new(
             16,

@@ -2,10 +2,12 @@
 //! results, so nothing here may change; docs/meaning.md specifies it.
 
 mod encode;
+mod stored;
 
 use xxhash_rust::xxh3::xxh3_128;
 
 pub use encode::hash_rows;
+pub use stored::{Stored, hash_stored};
 
 use crate::model::Existential;
 
@@ -49,6 +51,11 @@ pub fn existential_salt<T>(existentials: &[Existential<T>], index: usize) -> Sal
 /// For a NULL or a column left out, in the head's atom on `table` that has `repeat` such before it.
 pub fn cell_salt(table: &str, column: &str, repeat: usize, surrogate: bool) -> Salt {
     Salt::new(&["cell", table, column, &repeat.to_string()], !surrogate)
+}
+
+/// What comes before the body row in the hash of a firing.
+pub fn firing_prefix(mapping: &str) -> Vec<u8> {
+    prefix(&["mapping", mapping])
 }
 
 /// Names as the start of a hashed message.

@@ -2,6 +2,7 @@
 
 use std::collections::HashSet;
 
+use arrow::datatypes::DataType;
 use datafusion::common::stats::Precision;
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::execution::SessionState;
@@ -9,7 +10,7 @@ use datafusion::logical_expr::{Distinct, Expr, LogicalPlan, LogicalPlanBuilder};
 use datafusion::physical_plan::{StatisticsArgs, StatisticsContext};
 
 use super::planner::physical_plan;
-use crate::analysis::{Analysis, AssignmentColumn, Firing};
+use crate::analysis::{Analysis, AssignmentColumn, Firing, plain_type};
 use crate::error::Result;
 use crate::exec::AssignmentSpec;
 use crate::program::Body;
@@ -109,6 +110,28 @@ fn null_alike(expression: &Expr) -> &Expr {
         }
         other => other,
     }
+}
+
+/// For each column of the body, the value that is that column and its plain type, if all have one.
+pub fn body_row(state: &SessionState, body: &Body) -> Option<Vec<(usize, DataType)>> {
+    let schema = body.plan.schema();
+    let column_of =
+        |value: &Expr| schema.maybe_index_of_column(value.clone().unalias().try_as_col()?);
+    let columns: Vec<Option<usize>> = body.values.iter().map(column_of).collect();
+    let values = (0..schema.fields().len())
+        .map(|index| columns.iter().position(|&column| column == Some(index)));
+    let values: Vec<usize> = values.collect::<Option<_>>()?;
+    // Coercion may yet change a column's type.
+    let coerced = state
+        .analyzer()
+        .execute_and_check(body.plan.clone(), state.config_options(), |_, _| ())
+        .ok()?;
+    let types = coerced
+        .schema()
+        .fields()
+        .iter()
+        .map(|field| plain_type(field.data_type()));
+    Some(values.into_iter().zip(types).collect())
 }
 
 pub fn has_join(body: &Body) -> bool {

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::analysis::{LinkKey, Route};
+use crate::analysis::Route;
 use crate::rows::{Chunk, bytes};
 
 /// Enough buckets that one fits the cache at ten million assignments, and memory at billions.
@@ -21,7 +21,9 @@ pub fn for_each_link(route: &Route, chunk: &Chunk, mut visit: impl FnMut(usize, 
     for key in &route.link_keys {
         let columns = key.columns.iter().map(|&column| &chunk.columns[column]);
         let nullable: Vec<_> = columns.filter(|column| column.has_nulls()).collect();
-        let hashes = key_hashes(route, key, chunk).into_iter().enumerate();
+        let hashes = hashes_of(route, key.space, &key.columns, chunk)
+            .into_iter()
+            .enumerate();
         if nullable.is_empty() {
             all_linked = true;
             hashes.for_each(|(row, hash)| visit(row, hash));
@@ -34,15 +36,17 @@ pub fn for_each_link(route: &Route, chunk: &Chunk, mut visit: impl FnMut(usize, 
             visit(row, hash);
         }
     }
-    for row in (0..if all_linked { 0 } else { rows }).filter(|&row| !linked[row]) {
-        let firing = chunk.columns[route.firing_column].get_u128(row);
-        visit(row, firing.unwrap_or(0) as u64);
+    if !all_linked && linked.contains(&false) {
+        let firings = hashes_of(route, u32::MAX.into(), &route.identity, chunk).into_iter();
+        for (row, hash) in firings.enumerate().filter(|&(row, _)| !linked[row]) {
+            visit(row, hash);
+        }
     }
 }
 
-fn key_hashes(route: &Route, key: &LinkKey, chunk: &Chunk) -> Vec<u64> {
-    let mut hashes = vec![mix(key.space | (route.id.0 as u64) << 32); chunk.rows()];
-    for &column in &key.columns {
+fn hashes_of(route: &Route, space: u64, columns: &[usize], chunk: &Chunk) -> Vec<u64> {
+    let mut hashes = vec![mix(space | (route.id.0 as u64) << 32); chunk.rows()];
+    for &column in columns {
         chunk.columns[column].hash_into(0, &mut hashes);
     }
     hashes
