@@ -326,7 +326,8 @@ impl Block {
 fn working_bytes(component: &Component, slots: &[Slot], atoms: &[Atom<Option<usize>>]) -> usize {
     let nodes = slots.iter().map(|slot| {
         let class = &component.classes[slot.class];
-        1 + 8 * usize::from(class.equated)
+        // An equated node has a parent, and may wait in a deferred pair.
+        1 + 12 * usize::from(class.equated)
             + 12 * usize::from(class.keyed)
             + 16 * usize::from(class.labelled)
     });

@@ -19,6 +19,9 @@ pub struct Dictionary {
     scratch: Scratch,
 }
 
+/// What [`Scratch`] takes for each row of a batch.
+const SCRATCH_BYTES: usize = 41;
+
 #[derive(Default)]
 struct Scratch {
     wide: Vec<u64>,
@@ -42,7 +45,8 @@ impl Dictionary {
     }
 
     pub fn memory(&self) -> usize {
-        self.values.memory() + self.tiny.capacity() * 16 + self.table.memory()
+        let scratch = self.scratch.rows.capacity() * SCRATCH_BYTES;
+        self.values.memory() + self.tiny.capacity() * 16 + self.table.memory() + scratch
     }
 
     /// Appends the number of each of these rows to `out`, and [`NONE`] for a NULL.

@@ -28,10 +28,15 @@ impl<O: Offset> Column<O> {
         out
     }
 
-    /// Appends rows of `other` that are not NULL.
+    /// Appends rows of `other` that are not NULL. Its width may differ if this column's varies.
     pub fn extend_with_rows<P: Offset>(&mut self, other: &Column<P>, rows: &[u32]) {
         if rows.is_empty() {
             return;
+        }
+        if self.width != other.width {
+            return rows
+                .iter()
+                .for_each(|&row| self.push(other.value(row as usize)));
         }
         self.begin(rows.len(), None::<std::iter::Empty<bool>>);
         match self.width {

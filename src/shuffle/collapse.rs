@@ -50,8 +50,8 @@ impl Collapser {
             self.forget(packing);
         }
         let (old, kept) = (self.table.len() as usize, self.new_rows(chunk));
-        // A full table would have found more repeats, in proportion to its size.
-        if (rows - kept.len()) * capacity * 4 < rows * (old + self.table.len() as usize).div_ceil(2)
+        // Repeats are found in proportion to the rows seen. It pays if a full table would find half.
+        if (rows - kept.len()) * capacity * 2 < rows * (old + self.table.len() as usize).div_ceil(2)
         {
             self.forget(Packing::default());
             (self.paused, self.next_pause) = (self.next_pause, self.next_pause.saturating_mul(2));

@@ -71,6 +71,20 @@ async fn a_conflict_after_many_agreements_lists_every_mapping() {
 }
 
 #[tokio::test]
+async fn keys_of_different_widths_can_share_an_existential() {
+    let script = "
+        CREATE TARGET TABLE numbers (k BIGINT PRIMARY KEY, v INT);
+        CREATE TARGET TABLE words (k VARCHAR PRIMARY KEY, v INT);
+        CREATE MAPPING linked AS FOR EACH (SELECT 0 AS v) EXISTS k
+          INSERT INTO numbers VALUES (k, v) INSERT INTO words VALUES (k, v);
+        CREATE MAPPING a AS INSERT INTO numbers SELECT value % 3000, 1 FROM range(9000);
+        CREATE MAPPING b AS INSERT INTO words SELECT 'w' || (value % 2000), 1 FROM range(9000);
+        CHASE;
+        SELECT (SELECT sum(k) FROM numbers), (SELECT count(DISTINCT k) FROM words), (SELECT count(*) FROM words)";
+    assert_eq!(rows(&session(), script).await, ["4498500|2000|2001"]);
+}
+
+#[tokio::test]
 async fn rows_with_an_unknown_key_are_counted_in_a_warning() {
     let session = session();
     let script = "CREATE TARGET TABLE t (k INT PRIMARY KEY, v INT);
