@@ -11,6 +11,8 @@ pub struct Constants {
     pool: Pool,
     /// Whether each node is a constant rather than a NULL.
     pub known: Vec<u8>,
+    /// The cells of a large keyed class, until the first have shown how many are distinct.
+    unsized_cells: Option<usize>,
 }
 
 enum Pool {
@@ -24,8 +26,8 @@ impl Constants {
     /// Makes room for `nodes`, of which `cells` are given values that take `bytes`.
     pub fn new(keyed: bool, width: usize, nodes: usize, cells: usize, bytes: usize) -> Self {
         let mut pool = LargeColumn::new(width);
-        // How many of a large class's values are distinct is anyone's guess.
-        if !keyed || cells < LARGE {
+        let is_unsized = keyed && cells > LARGE;
+        if !is_unsized {
             pool.reserve(cells, bytes);
         }
         let pool = match keyed {
@@ -38,6 +40,7 @@ impl Constants {
         Self {
             pool,
             known: Vec::with_capacity(nodes),
+            unsized_cells: is_unsized.then_some(cells),
         }
     }
 
@@ -50,7 +53,15 @@ impl Constants {
         }
         match &mut self.pool {
             Pool::Plain(pool) => pool.extend(column, rows),
-            Pool::Keyed(dictionary, ids) => dictionary.intern(column, rows, ids),
+            Pool::Keyed(dictionary, ids) => {
+                dictionary.intern(column, rows, ids);
+                if let Some(cells) = self.unsized_cells.take_if(|_| ids.len() >= LARGE) {
+                    // By the birthday bound, n values drawn from d repeat about n * n / 2d times. In a
+                    // large set most keys link two cells or more.
+                    let repeats = (ids.len() - dictionary.values.len()).max(1);
+                    dictionary.reserve((ids.len().pow(2) / 2 / repeats).min(cells / 2));
+                }
+            }
         }
     }
 

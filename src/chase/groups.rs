@@ -34,7 +34,7 @@ impl Instance<'_> {
             keys.clear();
             keys.resize(batch.len(), 0_u32);
             for &column in &determinant.lhs {
-                let (cells, values) = (&facts.cells[column], &self.classes[class_of(column)]);
+                let (cells, values) = (&facts.cells[column], &mut self.classes[class_of(column)]);
                 nodes.clear();
                 nodes.extend(batch.iter().map(|&fact| cells[fact as usize]));
                 values.find_ids(&mut nodes);

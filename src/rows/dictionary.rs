@@ -49,6 +49,19 @@ impl Dictionary {
         self.values.memory() + self.tiny.capacity() * 16 + self.table.memory() + scratch
     }
 
+    /// Makes room for `count` values in all that are like those so far. Growing a large dictionary
+    /// step by step would touch twice the memory.
+    pub fn reserve(&mut self, count: usize) {
+        let len = self.values.len();
+        let more = count.saturating_sub(len);
+        self.table.reserve(more);
+        let (spare, bytes) = (
+            more + more / 8,
+            self.values.data().len().div_ceil(len.max(1)),
+        );
+        self.values.reserve(spare, spare * bytes);
+    }
+
     /// Appends the number of each of these rows to `out`, and [`NONE`] for a NULL.
     pub fn intern<O: Offset>(
         &mut self,

@@ -10,6 +10,7 @@
 mod labels;
 mod union;
 
+use std::cell::Cell;
 use std::hint::select_unpredictable;
 
 use arrow::array::ArrayRef;
@@ -207,19 +208,20 @@ impl Values {
     }
 
     /// The roots of `nodes`, in place.
-    pub fn find_all(&self, nodes: &mut [u32]) {
+    pub fn find_all(&mut self, nodes: &mut [u32]) {
         let Some(last) = self.parent.len().checked_sub(1).filter(|_| self.has_unions) else {
             return;
         };
-        let parents = &self.parent[..=last];
+        let is_large = self.is_large();
+        let parents = Cell::from_mut(&mut self.parent[..=last]).as_slice_of_cells();
         let parent = |node: u32| {
             // Whether a cell is empty, or a root already, is too random to branch on.
-            let parent = parents[last.min(node as usize)];
+            let parent = parents[last.min(node as usize)].get();
             select_unpredictable((parent | node) < ROOT, parent, node)
         };
         for nodes in nodes.chunks_mut(512) {
             // Within the cache, one step for all costs less than finding those that need it.
-            if !self.is_large() {
+            if !is_large {
                 nodes.iter_mut().for_each(|node| *node = parent(*node));
                 if nodes
                     .iter()
@@ -229,13 +231,14 @@ impl Values {
                     continue;
                 }
             }
-            // Union by size keeps the ways short enough.
-            climb(nodes, parent, |_, _| ());
+            climb(nodes, parent, |node, ancestor| {
+                parents[node as usize].set(ancestor)
+            });
         }
     }
 
     /// Replaces `nodes` with the ids of their values. Empty cells stay as they are.
-    pub fn find_ids(&self, nodes: &mut [u32]) {
+    pub fn find_ids(&mut self, nodes: &mut [u32]) {
         self.find_all(nodes);
         let Some(last) = self.ids.len().checked_sub(1) else {
             return;
