@@ -40,6 +40,13 @@ pub fn words(data: &[u8], start: usize, len: usize) -> Words {
     std::array::from_fn(|word| u64::from_le_bytes(window[word]) & mask[word])
 }
 
+/// The first 16 bytes of a value, padded with zeros, as a little-endian number.
+#[inline(always)]
+pub fn head(data: &[u8], start: usize, len: usize) -> u128 {
+    let [low, high, ..] = words(data, start, len);
+    u128::from(high) << 64 | u128::from(low)
+}
+
 /// Depends on the value and the seed alone, and is the same on every machine.
 #[inline(always)]
 pub fn hash(data: &[u8], span: Range<usize>, seed: u64) -> u64 {
@@ -59,8 +66,7 @@ pub fn hash_word(word: u64, seed: u64) -> u64 {
 #[inline(always)]
 pub fn tiny(data: &[u8], span: Range<usize>) -> u128 {
     let len = span.end - span.start;
-    let [low, high, ..] = words(data, span.start, len);
-    u128::from(high | (len as u64) << 56) << 64 | u128::from(low)
+    head(data, span.start, len) | (len as u128) << 120
 }
 
 /// [`hash`] of the value that [`tiny`] was given.
@@ -119,11 +125,7 @@ pub fn equal(a: &[u8], in_a: Range<usize>, b: &[u8], in_b: Range<usize>) -> bool
 /// How many of their first 16 bytes two values share.
 #[inline(always)]
 pub fn common_prefix(data: &[u8], a: Range<usize>, b: Range<usize>) -> usize {
-    let head = |start: usize| {
-        let [low, high, ..] = words(data, start, 16);
-        u128::from(high) << 64 | u128::from(low)
-    };
-    let same = (head(a.start) ^ head(b.start)).trailing_zeros() as usize / 8;
+    let same = (head(data, a.start, 16) ^ head(data, b.start, 16)).trailing_zeros() as usize / 8;
     same.min(a.end - a.start).min(b.end - b.start)
 }
 

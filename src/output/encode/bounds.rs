@@ -77,8 +77,7 @@ impl Bounds {
         /// Sorts like the first 16 bytes.
         #[inline(always)]
         fn head(data: &[u8], span: std::ops::Range<usize>) -> u128 {
-            let [a, b, ..] = bytes::words(data, span.start, span.end - span.start);
-            u128::from(a.swap_bytes()) << 64 | u128::from(b.swap_bytes())
+            bytes::head(data, span.start, span.end - span.start).swap_bytes()
         }
         if values.len() == 0 {
             return;
