@@ -20,6 +20,7 @@ use futures::StreamExt;
 use serde::{Deserialize, Serialize};
 
 use super::operator::{Base, operator_methods, partition_count};
+use super::sorts::share_among_sorts;
 use crate::analysis::{Analysis, AssignmentColumn, Firing, Layout, occurrences, plain_type};
 use crate::error::{Error, Result};
 use crate::label;
@@ -131,6 +132,7 @@ impl ExecutionPlan for AssignmentExec {
     ) -> datafusion::error::Result<SendableRecordBatchStream> {
         let metrics = BaselineMetrics::new(&self.base.metrics, partition);
         let (spec, schema) = (Arc::clone(&self.spec), self.schema());
+        let context = share_among_sorts(&self.base.inputs[0], 1, context);
         Ok(self.base.stream(
             self.base.inputs[0]
                 .execute(partition, context)?

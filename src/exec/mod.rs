@@ -14,8 +14,10 @@ pub mod operator;
 mod parts;
 mod queue;
 mod run;
+mod sorts;
 
 pub use assignment::{AssignmentExec, AssignmentSpec};
 pub use chase::{Exchange, SaturationChaseExec};
 pub use envelope::Envelope;
 pub use parts::{ParquetPartsExec, Written};
+pub use sorts::share_among_sorts;

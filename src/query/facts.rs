@@ -9,16 +9,21 @@ use datafusion::common::Column as ColumnName;
 use datafusion::datasource::provider_as_source;
 use datafusion::functions_aggregate::expr_fn::{count, sum};
 use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder};
+use datafusion::physical_plan;
 use datafusion::prelude::{Expr, SessionContext, cast, col, concat, lit, when};
 use parking_lot::Mutex;
 
 use super::term;
 use crate::error::Result;
+use crate::exec::share_among_sorts;
 use crate::model::{ColumnType, companion_name};
 use crate::output::{ChaseResult, ResultTable};
 
 /// The qualifier of a scan whose columns are renamed at once.
 pub const SCAN: &str = "t";
+
+/// Enough to plan one query while another runs; more would only add to the peak memory.
+pub const QUERIES_AT_ONCE: usize = 2;
 
 /// Below this many rows, a poor join order costs less than the query that would find a better one.
 const SMALL_TABLE: u64 = 256;
@@ -164,7 +169,9 @@ impl Facts {
 }
 
 pub async fn collect(context: &SessionContext, plan: LogicalPlan) -> Result<Vec<RecordBatch>> {
-    Ok(context.execute_logical_plan(plan).await?.collect().await?)
+    let plan = context.state().create_physical_plan(&plan).await?;
+    let context = share_among_sorts(&plan, QUERIES_AT_ONCE, context.task_ctx());
+    Ok(physical_plan::collect(plan, context).await?)
 }
 
 pub async fn has_rows(context: &SessionContext, rows: LogicalPlanBuilder) -> Result<bool> {

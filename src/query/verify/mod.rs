@@ -20,12 +20,10 @@ pub use report::Verdict;
 use report::{Check, Finding};
 use target::Target;
 
+use super::facts::QUERIES_AT_ONCE;
 use crate::error::{Error, Result};
 use crate::output::ChaseResult;
 use crate::program::Program;
-
-/// Enough to plan one query while another runs; more would only add to the peak memory.
-const CHECKS_AT_ONCE: usize = 2;
 
 /// Below this many rows, splitting a query among threads costs more than it saves.
 const SMALL_TABLE: u64 = 50_000;
@@ -105,6 +103,6 @@ fn named<'a>(
 }
 
 async fn run(checks: Vec<BoxFuture<'_, Result<Check>>>) -> Result<Vec<Check>> {
-    let running = stream::iter(checks).buffered(CHECKS_AT_ONCE).boxed();
+    let running = stream::iter(checks).buffered(QUERIES_AT_ONCE).boxed();
     running.try_collect().await
 }
