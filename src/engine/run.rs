@@ -7,19 +7,22 @@ use std::time::Duration;
 use arrow::array::RecordBatch;
 use async_trait::async_trait;
 use datafusion::config::ConfigOptions;
-use datafusion::datasource::MemTable;
+
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_plan::display::DisplayableExecutionPlan;
-use datafusion::physical_plan::{ExecutionPlan, collect};
+use datafusion::physical_plan::{ExecutionPlan, execute_stream};
+use futures::{StreamExt, TryStreamExt, stream};
 
 use crate::analysis::Analysis;
 use crate::chase::{Report, conflict_columns};
 use crate::error::{ErrorKind, Result};
+use crate::exec::operator::memory_limit;
 use crate::exec::{Envelope, Written};
 use crate::model::Table;
 use crate::output::{
-    CONFLICTS_TABLE, ChaseResult, PartWriter, Publication, ResultTable, StagedTable, Staging,
+    CONFLICTS_TABLE, ChaseResult, Holder, PartWriter, Publication, ResultTable, StagedTable,
+    Staging,
 };
 use crate::plan;
 use crate::program::Body;
@@ -46,17 +49,18 @@ pub fn cluster(state: &SessionState) -> Option<Arc<Arc<dyn Cluster>>> {
 }
 
 /// What to change, in turn, when DataFusion's operators in a body run out of memory.
-const PLANS_B: [fn(&mut ConfigOptions); 2] = [
+const PLANS_B: [fn(&mut ConfigOptions); 3] = [
     // A hash join cannot spill, but with one small side it needs less than sorting both.
     |options| options.optimizer.prefer_hash_join ^= true,
     // Every partition of a sort holds some batches, however much it spills.
     |options| {
         options.optimizer.prefer_hash_join = false;
         options.execution.target_partitions = 2;
-        options.execution.sort_spill_reservation_bytes =
-            options.execution.sort_spill_reservation_bytes.min(1 << 20);
+
         _ = options.set("datafusion.execution.batch_size", "1024");
     },
+    // Rows may be long.
+    |options| _ = options.set("datafusion.execution.batch_size", "32"),
 ];
 
 pub struct Run {
@@ -70,7 +74,7 @@ pub struct Run {
 /// What an execution yields. With a staging folder there are no `facts`, and without it no parts.
 struct Output {
     written: Written,
-    facts: Vec<Vec<RecordBatch>>,
+    facts: Holder,
     plan: Executed,
 }
 
@@ -156,7 +160,7 @@ impl Run {
                 facts,
                 plan,
             } = self.execute(None).await?;
-            return Ok((self.in_memory(facts)?, written.report, plan));
+            return Ok((self.held(facts)?, written.report, plan));
         };
         PartWriter::check(&self.envelope.tables)?;
         let bodies: Vec<&LogicalPlan> = self.bodies.iter().map(|body| &body.plan).collect();
@@ -235,27 +239,31 @@ impl Run {
     async fn attempt(&self, staging: Option<Staging>) -> Result<Output> {
         let staged = staging.is_some();
         let (_, plan) = self.plan(staging).await?;
-        let (batches, plan) = match self.cluster() {
-            Some(cluster) => cluster
-                .execute(&self.state, plan)
-                .await
-                .map(|(batches, stages)| (batches, Executed::OnCluster(stages)))?,
+        let context = self.state.task_ctx();
+        // The chase needs the rest, and so do the queries on its result.
+        let room = memory_limit(&context) / 4;
+        let mut facts = Holder::new(context.runtime_env(), &self.envelope.tables, room);
+        let (mut batches, plan) = match self.cluster() {
+            Some(cluster) => {
+                let (batches, stages) = cluster.execute(&self.state, plan).await?;
+                (
+                    stream::iter(batches).map(Ok).boxed(),
+                    Executed::OnCluster(stages),
+                )
+            }
             None => (
-                collect(Arc::clone(&plan), self.state.task_ctx()).await?,
+                execute_stream(Arc::clone(&plan), context)?.boxed(),
                 Executed::Here(plan),
             ),
         };
-        let (mut written, mut facts) = (
-            Written::default(),
-            vec![Vec::new(); self.envelope.tables.len()],
-        );
-        for batch in batches {
+        let mut written = Written::default();
+        while let Some(batch) = batches.try_next().await? {
             if staged {
                 written.add(&batch)?;
-            } else {
-                Envelope::open(&batch, &mut written.report)?
-                    .into_iter()
-                    .for_each(|(table, rows)| facts[table].push(rows));
+                continue;
+            }
+            for (table, rows) in Envelope::open(&batch, &mut written.report)? {
+                facts.push(table, rows)?;
             }
         }
         Ok(Output {
@@ -281,23 +289,19 @@ impl Run {
             .collect()
     }
 
-    fn in_memory(&self, facts: Vec<Vec<RecordBatch>>) -> Result<ChaseResult> {
-        let mut tables = Vec::new();
-        for ((Table { name, columns }, schema), batches) in self
+    fn held(&self, facts: Holder) -> Result<ChaseResult> {
+        let table = |(Table { name, columns }, (rows, provider))| ResultTable {
+            name,
+            columns,
+            rows,
+            provider,
+        };
+        let tables = self
             .tables()
             .into_iter()
-            .zip(&self.envelope.tables)
-            .zip(facts)
-        {
-            let rows = batches.iter().map(|batch| batch.num_rows() as u64).sum();
-            let provider = Arc::new(MemTable::try_new(Arc::clone(schema), vec![batches])?);
-            tables.push(ResultTable {
-                name,
-                columns,
-                rows,
-                provider,
-            });
-        }
+            .zip(facts.finish()?)
+            .map(table)
+            .collect();
         let options = self.analysis.options();
         Ok(ChaseResult {
             tables,

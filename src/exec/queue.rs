@@ -124,8 +124,9 @@ impl Queue {
         }
         run.progress
             .add_total(units.iter().map(|unit| unit.rows).sum());
-        // Large units start first, so that none is left to run alone at the end.
-        units.sort_by_key(|unit| if unit.rows > LARGE { unit.rows } else { 0 });
+        // Large units start first: none is left to run alone at the end, when the result has taken memory.
+        let is_large = |unit: &Unit| unit.rows > LARGE || unit.memory > most_memory;
+        units.sort_by_key(|unit| if is_large(unit) { unit.memory } else { 0 });
         let (portions, under_way, changed, failed, drained) = Default::default();
         Ok(Arc::new(Self {
             run,

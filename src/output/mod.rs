@@ -4,6 +4,7 @@ mod background;
 mod disk;
 mod encode;
 mod folder;
+mod held;
 mod journal;
 mod layout;
 mod manifest;
@@ -12,6 +13,7 @@ mod publish;
 mod result;
 mod upload;
 
+pub use held::Holder;
 pub use part::{PartWriter, Staging};
 pub use publish::{Publication, StagedPart, StagedTable};
 pub use result::{CONFLICTS_TABLE, ChaseResult, ResultTable, attach};

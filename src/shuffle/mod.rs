@@ -17,4 +17,5 @@ pub use link::{for_each_link, one_link};
 pub use linked::{join_linked, sort_links};
 pub use packer::{BlockId, Packed, Packer, null_rows};
 pub use sets::Sets;
+pub use spill::{Page, PageWriter};
 pub use store::{Lane, Piece, Store};

@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::io::{Read, Seek, SeekFrom, Write};
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use datafusion::execution::disk_manager::DiskManager;
@@ -12,6 +13,8 @@ use crate::error::{Error, Result};
 
 pub struct PageWriter {
     writer: Box<dyn SpillWriter>,
+    /// Removes the file when the writer is dropped. Its pages stay readable, as they hold it open.
+    _handle: Arc<dyn SpillFile>,
     file: Arc<PageFile>,
     written: u64,
     /// Pages that have not reached the file yet, and the one being made.
@@ -21,8 +24,7 @@ pub struct PageWriter {
 
 struct PageFile {
     reader: Mutex<File>,
-    /// Deletes the file when the last page is gone.
-    handle: Arc<dyn SpillFile>,
+    path: PathBuf,
 }
 
 pub struct Page {
@@ -33,15 +35,17 @@ pub struct Page {
 
 impl PageWriter {
     pub fn create(disk: &Arc<DiskManager>) -> Result<Self> {
-        let handle = disk.create_tmp_file("buffering the assignments of a chase")?;
+        let handle = disk.create_tmp_file("buffering the rows of a chase")?;
         let path = handle
             .path()
-            .ok_or_else(|| Error::new("a chase can only spill to local files"))?;
-        let reader = Mutex::new(File::open(path).map_err(|error| failed(&*handle, &error))?);
+            .ok_or_else(|| Error::new("a chase can only spill to local files"))?
+            .to_owned();
+        let reader = Mutex::new(File::open(&path).map_err(|error| failed(&path, &error))?);
         let writer = handle.open_writer()?;
         Ok(Self {
             writer,
-            file: Arc::new(PageFile { reader, handle }),
+            _handle: handle,
+            file: Arc::new(PageFile { reader, path }),
             written: 0,
             buffer: Vec::new(),
             page_start: 0,
@@ -67,7 +71,7 @@ impl PageWriter {
             .writer
             .write_all(&self.buffer)
             .and_then(|()| self.writer.flush());
-        written.map_err(|error| failed(&*self.file.handle, &error))?;
+        written.map_err(|error| failed(&self.file.path, &error))?;
         self.written += self.buffer.len() as u64;
         self.buffer.clear();
         self.page_start = 0;
@@ -86,12 +90,12 @@ impl Page {
         let read = reader
             .seek(SeekFrom::Start(self.start))
             .and_then(|_| reader.read_exact(buffer));
-        read.map_err(|error| failed(&*self.file.handle, &error))
+        read.map_err(|error| failed(&self.file.path, &error))
     }
 }
 
-fn failed(file: &dyn SpillFile, error: &std::io::Error) -> Error {
-    let path = file.path().unwrap_or("".as_ref()).display();
+fn failed(path: &Path, error: &std::io::Error) -> Error {
+    let path = path.display();
     Error::new(format!("cannot spill to {path}: {error}")).hint(
         "free some disk space, set TMPDIR to a folder on a larger disk, or raise the memory limit",
     )

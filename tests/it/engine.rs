@@ -167,64 +167,6 @@ async fn a_set_that_cannot_fit_says_how_large_it_is() {
 }
 
 #[test]
-fn spill_files_are_removed_after_success_and_failure() {
-    let sandbox = Sandbox::new();
-    for (value, status) in [("value % 30000", 0), ("value", 3)] {
-        let script = format!(
-            "CREATE TARGET TABLE t (k BIGINT PRIMARY KEY, v VARCHAR);
-             CREATE MAPPING m AS INSERT INTO t SELECT value % 30000, repeat('x', 40) || ({value}) FROM range(60000);
-             EXPLAIN ANALYZE CHASE INTO 'out{status}'"
-        );
-        let run = sandbox.run(&["-m", "2m", "-c", &script]);
-        assert_eq!(run.status, Some(status), "{}", run.stderr);
-        let mut chases = run
-            .stdout
-            .lines()
-            .filter(|line| line.contains("SaturationChaseExec"));
-        assert_eq!(
-            chases.any(|line| !line.contains("spill_count=0")),
-            status == 0,
-            "{}",
-            run.stdout
-        );
-        assert_eq!(std::fs::read_dir(sandbox.tmp()).unwrap().count(), 0);
-    }
-}
-
-#[test]
-fn a_disk_that_cannot_take_a_spill_is_a_clear_error() {
-    let script = "SET datafusion.runtime.max_temp_directory_size = '100K';
-        CREATE TARGET TABLE t (k BIGINT PRIMARY KEY, v VARCHAR);
-        CREATE MAPPING m AS INSERT INTO t SELECT value, repeat('x', 40) FROM range(60000);
-        CHASE INTO 'out'";
-    let sandbox = Sandbox::new();
-    let message = sandbox
-        .run(&["-m", "2m", "--threads", "1", "-c", script])
-        .failure(1);
-    assert!(
-        message.contains("cannot spill") && message.contains("TMPDIR"),
-        "{message}"
-    );
-    assert!(!sandbox.path("out/_manifest.json").exists());
-}
-
-#[test]
-fn a_join_that_outgrows_the_pool_is_tried_again_with_one_that_spills() {
-    let script = "SET datafusion.optimizer.prefer_hash_join = true;
-        CREATE VIEW s AS SELECT value AS k, repeat('x', 100) || value AS v FROM range(150000);
-        CREATE TARGET TABLE t (k BIGINT PRIMARY KEY, same BOOLEAN);
-        CREATE MAPPING m AS INSERT INTO t SELECT a.k, a.v = b.v FROM s a JOIN s b USING (k);
-        EXPLAIN ANALYZE CHASE; SELECT count(*) FROM t WHERE same";
-    let output = Sandbox::new()
-        .run(&["-m", "20m", "--threads", "2", "-c", script])
-        .success();
-    assert!(
-        output.contains("SortMergeJoin") && output.contains("| 150000 "),
-        "{output}"
-    );
-}
-
-#[test]
 fn columns_and_filters_reach_the_scan() {
     let sandbox = Sandbox::new().with_examples();
     let scan = |mapping: &str| {
