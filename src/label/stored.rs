@@ -1,6 +1,8 @@
 //! [`super::hash_rows`] for rows that are in columns of bytes. Where an assignment holds its whole
 //! body row, the kernel hashes that, and 16 bytes per assignment stay out of the shuffle.
 
+use std::hint::select_unpredictable;
+
 use arrow::datatypes::DataType;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_128;
@@ -9,13 +11,15 @@ use crate::rows::Column;
 use crate::rows::bytes::{self, SHORT};
 
 const BATCH: usize = 64;
+/// What a cell takes at most, besides the bytes of a value whose width varies.
+const LONGEST_HEAD: usize = 9;
 
 /// How a stored value is encoded.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub enum Stored {
     /// A tag, a length and the bytes.
     Sized(u8),
-    /// A tag and the bytes.
+    /// A tag and four or eight bytes.
     Fixed(u8),
     Int32,
 }
@@ -46,54 +50,101 @@ pub fn hash_stored(
     buffer: &mut Vec<u8>,
 ) {
     let padded = [prefix, &[0; SHORT]].concat();
+    // A short value is copied with the bytes after it, which must not reach the next message.
+    let room = prefix.len() + columns.len() * LONGEST_HEAD + SHORT;
     for (first, out) in (first..).step_by(BATCH).zip(out.chunks_mut(BATCH)) {
-        let rows = first..first + out.len();
-        let most =
-            |(column, _): &(&Column, Stored)| column.data_bytes(rows.clone()) + 9 * rows.len();
-        let len = columns.iter().map(most).sum::<usize>() + prefix.len() * rows.len() + SHORT;
-        buffer.resize(buffer.len().max(len), 0);
-        // Hashing a message right after writing it stalls on the stores, so all are written first.
-        let (messages, mut at, mut ends) = (&mut buffer[..], 0, [0; BATCH + 1]);
-        for (row, end) in rows.zip(&mut ends[1..]) {
-            bytes::copy(&mut messages[at..], &padded, prefix.len());
-            at += prefix.len();
-            for &(column, kind) in columns {
-                at += encode(column, kind, row, &mut messages[at..]);
+        let mut starts: [usize; BATCH + 1] = std::array::from_fn(|at| at * room);
+        let starts = &mut starts[..=out.len()];
+        for (column, _) in columns.iter().filter(|(column, _)| column.width() == 0) {
+            if let Some(offsets) = column.offsets().get(first..=first + out.len()) {
+                (starts.iter_mut().zip(offsets))
+                    .for_each(|(start, offset)| *start += (offset - offsets[0]) as usize);
             }
-            *end = at;
         }
-        for (hash, ends) in out.iter_mut().zip(ends.windows(2)) {
-            *hash = xxh3_128(&messages[ends[0]..ends[1]]).to_be_bytes();
+        buffer.resize(buffer.len().max(starts[out.len()]), 0);
+        let mut ends = [0; BATCH];
+        let ends = &mut ends[..out.len()];
+        for (end, &start) in ends.iter_mut().zip(&*starts) {
+            bytes::copy(&mut buffer[start..], &padded, prefix.len());
+            *end = start + prefix.len();
+        }
+        // Hashing a message right after writing it stalls on the stores, so all are written first.
+        for &(column, kind) in columns {
+            encode(column, kind, first, ends, buffer);
+        }
+        for ((hash, &start), &end) in out.iter_mut().zip(&*starts).zip(&*ends) {
+            *hash = xxh3_128(&buffer[start..end]).to_be_bytes();
         }
     }
 }
 
-/// Returns the length of the encoding.
-#[inline(always)]
-fn encode(column: &Column, kind: Stored, row: usize, out: &mut [u8]) -> usize {
-    if !column.is_valid(row) {
-        out[0] = 0;
-        return 1;
-    }
-    let span = column.span(row..row + 1);
-    let (value, len) = (&column.data()[span.start..], span.end - span.start);
+/// Continues the messages that stop at `ends` with the rows from `first` on.
+fn encode(column: &Column, kind: Stored, first: usize, ends: &mut [usize], messages: &mut [u8]) {
+    let mut messages = Messages {
+        column,
+        first,
+        ends,
+        messages,
+    };
     match kind {
-        Stored::Sized(tag) => {
+        _ if !column.has_values() => messages.push(std::iter::repeat(()), |(), _| 0),
+        Stored::Sized(tag) => messages.push(column.offsets()[first..].windows(2), |span, out| {
+            let len = span[1] - span[0];
             out[0] = tag;
-            out[1..5].copy_from_slice(&(len as u32).to_le_bytes());
-            bytes::copy(&mut out[5..], value, len);
-            5 + len
+            out[1..5].copy_from_slice(&len.to_le_bytes());
+            bytes::copy(
+                &mut out[5..],
+                &column.data()[span[0] as usize..],
+                len as usize,
+            );
+            5 + len as usize
+        }),
+        Stored::Fixed(tag) if column.width() == 4 => {
+            messages.push(column.values::<4>()[first..].iter(), |value, out| {
+                tagged(tag, value, out)
+            });
         }
         Stored::Fixed(tag) => {
-            out[0] = tag;
-            bytes::copy(&mut out[1..], value, len);
-            1 + len
+            messages.push(column.values::<8>()[first..].iter(), |value, out| {
+                tagged(tag, value, out)
+            });
         }
-        Stored::Int32 => {
-            out[0] = b'i';
-            let value = i32::from_le_bytes(column.values()[row]);
-            out[1..9].copy_from_slice(&i64::from(value).to_le_bytes());
-            9
+        Stored::Int32 => messages.push(column.values()[first..].iter(), |&value, out| {
+            tagged(
+                b'i',
+                &i64::from(i32::from_le_bytes(value)).to_le_bytes(),
+                out,
+            )
+        }),
+    }
+}
+
+#[inline(always)]
+fn tagged<const N: usize>(tag: u8, value: &[u8; N], out: &mut [u8]) -> usize {
+    out[1..=N].copy_from_slice(value);
+    out[0] = tag;
+    1 + N
+}
+
+struct Messages<'a> {
+    column: &'a Column,
+    first: usize,
+    ends: &'a mut [usize],
+    messages: &'a mut [u8],
+}
+
+impl Messages<'_> {
+    /// `write` encodes a value and returns its length. A NULL is then written over it, without a branch.
+    #[inline(always)]
+    fn push<T>(&mut self, values: impl Iterator<Item = T>, write: impl Fn(T, &mut [u8]) -> usize) {
+        let rows = self.ends.iter_mut().zip(values);
+        if !self.column.has_nulls() {
+            return rows.for_each(|(end, value)| *end += write(value, &mut self.messages[*end..]));
+        }
+        for (row, (end, value)) in (self.first..).zip(rows) {
+            let (out, valid) = (&mut self.messages[*end..], self.column.is_valid(row));
+            *end += select_unpredictable(valid, write(value, out), 1);
+            out[0] *= u8::from(valid);
         }
     }
 }

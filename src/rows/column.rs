@@ -87,6 +87,11 @@ impl<O: Offset> Column<O> {
         &self.data
     }
 
+    /// Where each value starts, and where the last ends. Empty unless there are values whose widths vary.
+    pub fn offsets(&self) -> &[O] {
+        &self.offsets
+    }
+
     /// The bytes of each row, if they vary.
     pub fn lengths(&self) -> impl Iterator<Item = usize> {
         self.offsets
