@@ -15,7 +15,7 @@ use crate::analysis::{Analysis, Component, Source, occurrences};
 use crate::error::Result;
 use crate::label::{self, Stored};
 use crate::model::{Term, parse_constant};
-use crate::rows::{Column, LargeColumn, Slice, normalize_floats, pieces, read_ahead, width_of};
+use crate::rows::{Column, LargeColumn, Slice, normalize_floats, pieces, width_of};
 
 type RuleConstants<'a> = HashMap<(&'a str, usize, &'a str), u32>;
 
@@ -162,7 +162,7 @@ impl<'a> Instance<'a> {
         let mut constants = Constants::new(class.keyed, pool.width(), count as usize, cells, bytes);
         constants.extend(&pool, 0..pool.len());
         for (slices, column) in given {
-            read_ahead(slices, column).for_each(|(column, rows)| constants.extend(column, rows));
+            pieces(slices, column).for_each(|(column, rows)| constants.extend(column, rows));
         }
         let mut labels = Vec::new();
         if class.labelled && !self.is_labelled_last(number, &segments) {
@@ -226,12 +226,7 @@ fn hash_firings(
     let shares = shares.filter_map(|slices| Some((slices, rest.split_off_mut(..count(slices))?)));
     threads::map(threads, shares.collect(), |(slices, mut rest)| {
         let (mut buffer, mut row) = (Vec::new(), Vec::new());
-        for (index, (chunk, rows)) in slices.iter().enumerate() {
-            if let Some((later, rows)) = slices.get(index + 2) {
-                columns
-                    .iter()
-                    .for_each(|&(column, _)| later.columns[column].prefetch(rows.clone()));
-            }
+        for (chunk, rows) in slices {
             row.clear();
             row.extend(
                 columns
@@ -253,7 +248,7 @@ fn concatenate(slices: &[Slice], column: usize) -> LargeColumn {
     );
     let (rows, bytes) = size(pieces(slices, column));
     out.reserve(rows, bytes);
-    read_ahead(slices, column).for_each(|(column, rows)| out.extend(column, rows));
+    pieces(slices, column).for_each(|(column, rows)| out.extend(column, rows));
     out
 }
 

@@ -96,26 +96,21 @@ impl ExecutionPlan for RouteExec {
                 if batch.column(0).null_count() == 0 {
                     return Ok(stream::iter(vec![Ok(batch)]));
                 }
-                let route =
-                    |(id, packed)| match (packed, routes.iter().find(|route| route.id == id)) {
+                let mut routed = Vec::new();
+                for (id, packed) in parcel::decode(&batch)? {
+                    match (packed, routes.iter().find(|route| route.id == id)) {
                         (Packed::Unrouted(chunk), Some(route)) => {
                             let set = |key| mix(sets.sets.get(&key).copied().unwrap_or(key));
-                            parcel::encode(
-                                id,
-                                &Packed::Routed(Sorted::by_hash(
-                                    &chunk,
-                                    one_link(route, &chunk).into_iter().map(set),
-                                )),
-                            )
+                            let hashes = one_link(route, &chunk).into_iter().map(set);
+                            let sorted = Sorted::by_hash(&chunk, hashes).into_iter();
+                            routed.extend(
+                                sorted.map(|sorted| parcel::encode(id, &Packed::Routed(sorted))),
+                            );
                         }
-                        (packed, _) => parcel::encode(id, &packed),
-                    };
-                Result::<_>::Ok(stream::iter(
-                    parcel::decode(&batch)?
-                        .into_iter()
-                        .map(route)
-                        .collect::<Vec<_>>(),
-                ))
+                        (packed, _) => routed.push(parcel::encode(id, &packed)),
+                    }
+                }
+                Result::<_>::Ok(stream::iter(routed))
             });
             Result::<_>::Ok(batches.try_flatten())
         };

@@ -132,8 +132,9 @@ impl Gather {
                 "tables with several link keys can have at most 4 billion assignments on one machine",
             ));
         }
-        let links = sort_links(self.run.analysis.route(id), &chunk, first as u32);
-        self.store.push(Lane::Links(id.0), links)?;
+        for links in sort_links(self.run.analysis.route(id), &chunk, first as u32) {
+            self.store.push(Lane::Links(id.0), links)?;
+        }
         self.store
             .push(Lane::Unrouted(id), Sorted::whole(chunk, first as u32))
     }
@@ -178,10 +179,10 @@ impl Gather {
         waiting.sort_by_key(|(_, piece)| !piece.is_spilled());
         self.in_parallel(waiting, move |gather, (block, piece)| {
             let roots = sets.roots(piece.bucket..piece.bucket + piece.rows() as u32);
-            let mut spilled = Vec::new();
-            let (chunk, _) = Piece::read(std::slice::from_ref(&piece), &mut spilled)?.remove(0);
-            let sorted = Sorted::apart(chunk, roots.into_iter().map(|root| mix(root.into())));
-            drop((piece, spilled));
+            let mut decoded = Vec::new();
+            let (chunk, _) = Piece::read(std::slice::from_ref(&piece), &mut decoded)?.remove(0);
+            let sorted = Sorted::by_hash(chunk, roots.into_iter().map(|root| mix(root.into())));
+            drop((piece, decoded));
             (sorted.into_iter())
                 .try_for_each(|sorted| gather.store.push(Lane::Routed((component, block)), sorted))
         })

@@ -287,19 +287,19 @@ impl Watch {
     fn chase(self, unit: Unit, report: &mut Report) -> Result<(Solution, Lease)> {
         let metrics = &self.run.metrics;
         let solution = metrics.timed(&metrics.chase_time, || {
-            let mut spilled = vec![Vec::new(); unit.pieces.len()];
+            let mut decoded = vec![Vec::new(); unit.pieces.len()];
             let slices = unit
                 .pieces
                 .iter()
-                .zip(&mut spilled)
-                .map(|(pieces, spilled)| Piece::read(pieces, spilled));
+                .zip(&mut decoded)
+                .map(|(pieces, decoded)| Piece::read(pieces, decoded));
             let loaded = chase::Unit::load(
                 &self.run.analysis,
                 unit.component,
                 &slices.collect::<Result<Vec<_>>>()?,
                 &self,
             )?;
-            drop((spilled, unit));
+            drop((decoded, unit));
             loaded.chase(report)
         })?;
         self.lease.reservation.resize(solution.memory());

@@ -7,17 +7,20 @@ pub mod bytes;
 mod chunk;
 mod column;
 mod dictionary;
+mod encoding;
 mod id_table;
 mod packed;
 mod picks;
+mod scatter;
 
 pub use arrays::{normalize_floats, rows_as_text, width_of};
 pub use batches::{AHEAD, climb, extend_where, prefetch, warm};
-pub use chunk::{Chunk, Slice, pieces, read_ahead};
+pub use chunk::{Chunk, Slice, pieces};
 pub use column::{Column, LargeColumn, Offset};
 pub use dictionary::Dictionary;
 pub use id_table::IdTable;
 pub use packed::Packing;
+pub use scatter::{BUCKETS, Share};
 
 /// The row, node or fact that is not there.
 pub const NONE: u32 = u32::MAX;

@@ -193,18 +193,4 @@ impl<O: Offset> Column<O> {
         );
         bytes::equal(&self.data, own, &other.data, theirs)
     }
-
-    /// Starts to load the first of these rows. The processor finds the rest of a long run itself.
-    pub fn prefetch(&self, rows: Range<usize>) {
-        fn lines<T>(items: &[T], span: Range<usize>) {
-            let lines = span.step_by(64 / size_of::<T>()).take(32);
-            lines.for_each(|at| prefetch(items, at));
-        }
-        if self.has_values() {
-            if self.width == 0 {
-                lines(&self.offsets, rows.clone());
-            }
-            lines(&self.data, self.span(rows));
-        }
-    }
 }

@@ -1,12 +1,7 @@
-//! Hashes of link keys, and the buckets that they choose.
-
-use std::ops::Range;
+//! Hashes of link keys.
 
 use crate::analysis::Route;
 use crate::rows::{Chunk, bytes};
-
-/// Enough buckets that one fits the cache at ten million assignments, and memory at billions.
-const BUCKET_BITS: u32 = 10;
 
 /// Spreads a number over all bits.
 pub fn mix(value: u64) -> u64 {
@@ -57,75 +52,4 @@ pub fn one_link(route: &Route, chunk: &Chunk) -> Vec<u64> {
     let mut hashes = vec![0; chunk.rows()];
     for_each_link(route, chunk, |row, hash| hashes[row] = hash);
     hashes
-}
-
-/// A chunk whose rows are grouped by bucket.
-pub struct Sorted {
-    pub chunk: Chunk,
-    /// The buckets that are not empty.
-    pub buckets: Vec<(u32, Range<u32>)>,
-}
-
-impl Sorted {
-    /// Puts all rows in one bucket.
-    pub fn whole(chunk: Chunk, bucket: u32) -> Self {
-        Self {
-            buckets: vec![(bucket, 0..chunk.rows() as u32)],
-            chunk,
-        }
-    }
-
-    /// Puts each row in the bucket of its hash.
-    pub fn by_hash(chunk: &Chunk, hashes: impl Iterator<Item = u64>) -> Self {
-        let (order, buckets) = order_by_bucket(hashes);
-        Self {
-            chunk: chunk.take(&order),
-            buckets,
-        }
-    }
-
-    /// Like [`Self::by_hash`], but a bucket with a large share of the rows gets a chunk of its own.
-    /// That is freed when the bucket is loaded, and does not wait for all others.
-    pub fn apart(chunk: &Chunk, hashes: impl Iterator<Item = u64>) -> Vec<Self> {
-        let (mut order, mut buckets) = order_by_bucket(hashes);
-        let mut all = Vec::new();
-        let large = (chunk.rows() / 4).max(1 << BUCKET_BITS);
-        if let Some(place) = buckets.iter().position(|(_, rows)| rows.len() > large) {
-            let (bucket, rows) = buckets.remove(place);
-            let own: Vec<u32> = order
-                .drain(rows.start as usize..rows.end as usize)
-                .collect();
-            for (_, later) in &mut buckets[place..] {
-                *later = later.start - own.len() as u32..later.end - own.len() as u32;
-            }
-            all.push(Self::whole(chunk.take(&own), bucket));
-        }
-        if !buckets.is_empty() {
-            all.push(Self {
-                chunk: chunk.take(&order),
-                buckets,
-            });
-        }
-        all
-    }
-}
-
-/// The rows in the order of their buckets, and [`Sorted::buckets`].
-fn order_by_bucket(hashes: impl Iterator<Item = u64>) -> (Vec<u32>, Vec<(u32, Range<u32>)>) {
-    let places: Vec<u16> = hashes
-        .map(|hash| (hash >> (u64::BITS - BUCKET_BITS)) as u16)
-        .collect();
-    let mut next = [0_u32; 1 << BUCKET_BITS];
-    places.iter().for_each(|&bucket| next[bucket as usize] += 1);
-    let (mut buckets, mut end) = (Vec::new(), 0);
-    for (bucket, next) in (0..).zip(&mut next).filter(|(_, count)| **count > 0) {
-        buckets.push((bucket, end..end + *next));
-        end += std::mem::replace(next, end);
-    }
-    let mut order = vec![0; places.len()];
-    for (row, &bucket) in (0..).zip(&places) {
-        order[next[bucket as usize] as usize] = row;
-        next[bucket as usize] += 1;
-    }
-    (order, buckets)
 }

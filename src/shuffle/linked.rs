@@ -1,17 +1,18 @@
 //! Finds the assignments that share a link key, by the keys' hashes alone. A link is eight bytes:
 //! 32 bits of a hash that did not choose its bucket, and the number of its assignment.
 
-use super::link::{Sorted, for_each_link};
+use super::link::for_each_link;
 use super::sets::Sets;
+use super::sorted::Sorted;
 use super::store::Piece;
 use crate::analysis::Route;
 use crate::error::Result;
-use crate::rows::{Chunk, Column, IdTable, extend_where, read_ahead};
+use crate::rows::{Chunk, Column, IdTable, extend_where};
 
 const BATCH: usize = 4096;
 
 /// The links of a chunk whose first assignment has the number `first`.
-pub fn sort_links(route: &Route, chunk: &Chunk, first: u32) -> Sorted {
+pub fn sort_links(route: &Route, chunk: &Chunk, first: u32) -> Vec<Sorted> {
     let count = chunk.rows() * route.link_keys.len();
     let (mut hashes, mut links) = (Vec::with_capacity(count), Vec::with_capacity(count));
     for_each_link(route, chunk, |row, hash| {
@@ -42,17 +43,12 @@ pub fn join_linked(sets: &Sets, pieces: &[Piece]) -> Result<()> {
         extend_where(&mut pairs, met.map(|pair| (pair, pair[0] != pair[1])));
         sets.union_all(&mut pairs);
     };
-    let mut waiting = Vec::new();
     for pieces in pieces.chunks(256) {
-        let mut spilled = Vec::new();
-        for (column, rows) in read_ahead(&Piece::read(pieces, &mut spilled)?, 0) {
-            waiting.extend_from_slice(&column.values()[rows]);
-            if waiting.len() >= BATCH {
-                waiting.chunks(2 * BATCH).for_each(&mut join);
-                waiting.clear();
-            }
+        for (chunk, rows) in Piece::read(pieces, &mut Vec::new())? {
+            chunk.columns[0].values()[rows]
+                .chunks(BATCH)
+                .for_each(&mut join);
         }
     }
-    join(&waiting);
     Ok(())
 }

@@ -8,14 +8,16 @@ mod packer;
 #[cfg(feature = "cluster")]
 pub mod parcel;
 mod sets;
+mod sorted;
 mod spill;
 mod store;
 
-pub use link::{Sorted, mix};
+pub use link::mix;
 #[cfg(feature = "cluster")]
 pub use link::{for_each_link, one_link};
 pub use linked::{join_linked, sort_links};
 pub use packer::{BlockId, Packed, Packer, null_rows};
 pub use sets::Sets;
+pub use sorted::Sorted;
 pub use spill::{Page, PageWriter};
 pub use store::{Lane, Piece, Store};

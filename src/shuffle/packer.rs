@@ -7,7 +7,8 @@ use arrow::buffer::{BooleanBuffer, NullBuffer};
 use arrow::compute::{filter, nullif};
 
 use super::collapse::Collapser;
-use super::link::{Sorted, one_link};
+use super::link::one_link;
+use super::sorted::Sorted;
 use crate::analysis::{Firing, Route, Routing};
 use crate::error::{Error, Result};
 use crate::rows::{Chunk, width_of};
@@ -84,7 +85,7 @@ impl Packer {
     pub fn finish(&mut self) -> Vec<(BlockId, Packed)> {
         let stages = self.blocks.drain(..).filter(|stage| stage.rows.rows() > 0);
         stages
-            .filter_map(|mut stage| stage.pack(stage.collapser.memory() > 0))
+            .flat_map(|mut stage| stage.pack(stage.collapser.memory() > 0))
             .collect()
     }
 }
@@ -132,20 +133,28 @@ impl Stage {
         Ok(())
     }
 
-    fn pack(&mut self, collapse: bool) -> Option<(BlockId, Packed)> {
+    fn pack(&mut self, collapse: bool) -> Vec<(BlockId, Packed)> {
         let mut distinct = collapse
             .then(|| self.collapser.collapse(&self.rows))
             .flatten();
         let (chunk, route) = (distinct.as_mut().unwrap_or(&mut self.rows), &self.route);
-        let packed = (chunk.rows() > 0).then(|| match route.routing {
+        let packed = match route.routing {
+            _ if chunk.rows() == 0 => Vec::new(),
             Routing::ByKey => {
-                Packed::Routed(Sorted::by_hash(chunk, one_link(route, chunk).into_iter()))
+                let sorted = Sorted::by_hash(chunk, one_link(route, chunk).into_iter());
+                sorted.into_iter().map(Packed::Routed).collect()
             }
-            Routing::BySet => Packed::Unrouted(chunk.detach()),
-            Routing::Whole => Packed::Routed(Sorted::whole(chunk.detach(), route.id.0 as u32)),
-        });
+            Routing::BySet => vec![Packed::Unrouted(chunk.detach())],
+            Routing::Whole => vec![Packed::Routed(Sorted::whole(
+                chunk.detach(),
+                route.id.0 as u32,
+            ))],
+        };
         self.rows.clear();
-        Some((route.id, packed?))
+        packed
+            .into_iter()
+            .map(|packed| (route.id, packed))
+            .collect()
     }
 }
 

@@ -2,16 +2,17 @@
 //! Each row is a parcel: the encoded assignments of one block for one bucket.
 
 use std::collections::BTreeMap;
-use std::ops::Range;
+
 use std::sync::{Arc, LazyLock};
 
 use arrow::array::{AsArray, BinaryArray, RecordBatch, UInt32Array};
 use arrow::buffer::OffsetBuffer;
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef, UInt32Type};
 
+use super::sorted::Rows;
 use super::{BlockId, Packed, Sorted};
 use crate::error::Result;
-use crate::rows::Chunk;
+use crate::rows::{Chunk, Share};
 
 const PARCEL_BYTES: usize = 8 << 10;
 
@@ -26,64 +27,94 @@ pub static SCHEMA: LazyLock<SchemaRef> = LazyLock::new(|| {
 });
 
 pub fn encode((component, block): BlockId, packed: &Packed) -> Result<RecordBatch> {
-    let (chunk, parcels) = match packed {
-        Packed::Routed(Sorted { chunk, buckets }) => (chunk, cut(chunk, buckets)),
-        Packed::Unrouted(chunk) => (chunk, vec![(None, 0..chunk.rows() as u32)]),
-    };
-    let mut bytes = Vec::with_capacity(chunk.memory());
-    let offsets = OffsetBuffer::from_lengths(parcels.iter().map(|(_, rows)| {
-        let start = bytes.len();
-        chunk.encode(rows.start as usize..rows.end as usize, &mut bytes);
-        bytes.len() - start
-    }));
-    let repeated = |number: usize| Arc::new(UInt32Array::from_value(number as u32, parcels.len()));
-    let buckets = Arc::new(UInt32Array::from_iter(
-        parcels.iter().map(|(bucket, _)| *bucket),
-    ));
+    let mut parcels = Parcels::default();
+    match packed {
+        Packed::Routed(Sorted { rows, shares }) => {
+            parcels.bytes.reserve(rows.memory());
+            shares
+                .iter()
+                .try_for_each(|share| parcels.push_share(rows, share))?;
+        }
+        Packed::Unrouted(chunk) => {
+            parcels.push(None, |out| chunk.encode(0..chunk.rows(), out));
+        }
+    }
+    let Parcels {
+        buckets,
+        lengths,
+        bytes,
+    } = parcels;
+    let repeated = |number: usize| Arc::new(UInt32Array::from_value(number as u32, buckets.len()));
+    let (component, block) = (repeated(component), repeated(block));
+    let offsets = OffsetBuffer::from_lengths(lengths);
     let assignments = Arc::new(BinaryArray::try_new(offsets, bytes.into(), None)?);
     Ok(RecordBatch::try_new(
         Arc::clone(&SCHEMA),
-        vec![buckets, repeated(component), repeated(block), assignments],
+        vec![
+            Arc::new(UInt32Array::from(buckets)),
+            component,
+            block,
+            assignments,
+        ],
     )?)
 }
 
-/// A shuffle batches parcels by their number, so none may be large.
-fn cut(chunk: &Chunk, buckets: &[(u32, Range<u32>)]) -> Vec<(Option<u32>, Range<u32>)> {
-    let most = (PARCEL_BYTES * chunk.rows() / chunk.data_bytes(0..chunk.rows()).max(1)).max(1);
-    let parcels = buckets.iter().flat_map(|(bucket, rows)| {
-        rows.clone().step_by(most).map(move |start| {
-            (
-                Some(*bucket),
-                start..(rows.end as usize).min(start as usize + most) as u32,
-            )
-        })
-    });
-    parcels.collect()
+#[derive(Default)]
+struct Parcels {
+    buckets: Vec<Option<u32>>,
+    lengths: Vec<usize>,
+    bytes: Vec<u8>,
+}
+
+impl Parcels {
+    fn push(&mut self, bucket: Option<u32>, encode: impl FnOnce(&mut Vec<u8>)) {
+        let start = self.bytes.len();
+        encode(&mut self.bytes);
+        self.buckets.push(bucket);
+        self.lengths.push(self.bytes.len() - start);
+    }
+
+    /// A shuffle batches parcels by their number, so none may be large.
+    fn push_share(&mut self, rows: &Rows, share: &Share) -> Result<()> {
+        let (bucket, mut decoded) = (Some(share.bucket), Chunk::default());
+        let (chunk, span) = match rows {
+            _ if share.bytes <= 2 * PARCEL_BYTES => {
+                self.push(bucket, |out| rows.encode(share.span.clone(), out));
+                return Ok(());
+            }
+            Rows::Plain(chunk) => (chunk, share.span.clone()),
+            Rows::Encoded(bytes) => {
+                decoded.decode(&bytes[share.span.clone()])?;
+                (&decoded, 0..decoded.rows())
+            }
+        };
+        let most = (PARCEL_BYTES * span.len() / share.bytes).max(1);
+        for start in span.clone().step_by(most) {
+            self.push(bucket, |out| {
+                chunk.encode(start..span.end.min(start + most), out)
+            });
+        }
+        Ok(())
+    }
 }
 
 /// One chunk for each block that has parcels in `batch`.
 pub fn decode(batch: &RecordBatch) -> Result<Vec<(BlockId, Packed)>> {
     let numbers = |column: usize| batch.column(column).as_primitive::<UInt32Type>();
-    let mut blocks: BTreeMap<BlockId, Sorted> = BTreeMap::new();
+    let mut blocks: BTreeMap<BlockId, (Chunk, Vec<_>)> = BTreeMap::new();
     for (row, bucket) in numbers(0).iter().enumerate() {
         let id = (
             numbers(1).value(row) as usize,
             numbers(2).value(row) as usize,
         );
-        let Sorted { chunk, buckets } = blocks.entry(id).or_insert_with(|| Sorted {
-            chunk: Chunk::default(),
-            buckets: Vec::new(),
-        });
-        let start = chunk.rows() as u32;
+        let (chunk, buckets) = blocks.entry(id).or_default();
+        let start = chunk.rows();
         chunk.decode(batch.column(3).as_binary::<i32>().value(row))?;
-        buckets.extend(bucket.map(|bucket| (bucket, start..chunk.rows() as u32)));
+        buckets.extend(bucket.map(|bucket| (bucket, start..chunk.rows())));
     }
-    let packed = |sorted: Sorted| {
-        if sorted.buckets.is_empty() {
-            Packed::Unrouted(sorted.chunk)
-        } else {
-            Packed::Routed(sorted)
-        }
+    let packed = |(chunk, buckets): (Chunk, Vec<_>)| match buckets.is_empty() {
+        true => Packed::Unrouted(chunk),
+        false => Packed::Routed(Sorted::plain(chunk, buckets)),
     };
     Ok(blocks
         .into_iter()
@@ -93,7 +124,9 @@ pub fn decode(batch: &RecordBatch) -> Result<Vec<(BlockId, Packed)>> {
 
 impl Packed {
     pub fn rows(&self) -> usize {
-        let (Self::Routed(Sorted { chunk, .. }) | Self::Unrouted(chunk)) = self;
-        chunk.rows()
+        match self {
+            Self::Routed(sorted) => sorted.shares.iter().map(|share| share.rows as usize).sum(),
+            Self::Unrouted(chunk) => chunk.rows(),
+        }
     }
 }

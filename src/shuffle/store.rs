@@ -10,11 +10,14 @@ use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
 use datafusion::physical_plan::metrics::SpillMetrics;
 use parking_lot::Mutex;
 
-use super::link::Sorted;
 use super::packer::BlockId;
+use super::sorted::{Rows, Sorted};
 use super::spill::{Page, PageWriter};
 use crate::error::Result;
-use crate::rows::{Chunk, Slice};
+use crate::rows::{Chunk, Share, Slice, prefetch};
+
+/// Decoded rows gather in chunks of about this size.
+const DECODED_BYTES: usize = 1 << 20;
 
 /// Rows of one shape and purpose.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -30,18 +33,20 @@ pub enum Lane {
 /// Some rows of one bucket.
 pub struct Piece {
     pub bucket: u32,
-    rows: Range<u32>,
+    rows: u32,
+    bytes: usize,
     place: Place,
 }
 
 enum Place {
-    Memory(Arc<Resident>),
+    /// See [`Share::span`].
+    Memory(Arc<Resident>, Range<usize>),
     Disk(Box<Page>),
 }
 
-/// A chunk whose memory stays reserved as long as a piece refers to it.
+/// Rows whose memory stays reserved as long as a piece refers to them.
 struct Resident {
-    chunk: Chunk,
+    rows: Rows,
     bytes: usize,
     reservation: Arc<MemoryReservation>,
 }
@@ -54,42 +59,65 @@ impl Drop for Resident {
 
 impl Piece {
     pub fn rows(&self) -> usize {
-        self.rows.len()
+        self.rows as usize
     }
 
+    /// What the rows take once they are read.
     pub fn bytes(&self) -> usize {
-        match &self.place {
-            Place::Memory(resident) => resident.bytes * self.rows() / resident.chunk.rows(),
-            Place::Disk(page) => page.len(),
-        }
+        self.bytes
     }
 
     pub fn is_spilled(&self) -> bool {
         matches!(self.place, Place::Disk(_))
     }
 
-    /// The rows of all `pieces`. Those on disk are read into `spilled`.
-    pub fn read<'a>(pieces: &'a [Self], spilled: &'a mut Vec<Chunk>) -> Result<Vec<Slice<'a>>> {
-        let (mut slices, mut buffer) = (Vec::with_capacity(pieces.len()), Vec::new());
-        for piece in pieces {
-            match &piece.place {
-                Place::Memory(resident) => slices.push((
-                    &resident.chunk,
-                    piece.rows.start as usize..piece.rows.end as usize,
-                )),
+    /// The rows of all `pieces`. Those that are encoded are read into `decoded`.
+    pub fn read<'a>(pieces: &'a [Self], decoded: &'a mut Vec<Chunk>) -> Result<Vec<Slice<'a>>> {
+        let (mut slices, mut buffer) = (Vec::new(), Vec::new());
+        let (mut rows_left, mut room) = (pieces.iter().map(Self::rows).sum::<usize>(), 0);
+        for (index, piece) in pieces.iter().enumerate() {
+            pieces.get(index + 2).into_iter().for_each(Self::prefetch);
+            rows_left -= piece.rows();
+            let bytes = match &piece.place {
+                Place::Memory(resident, span) => match &resident.rows {
+                    Rows::Plain(chunk) => {
+                        slices.push((chunk, span.clone()));
+                        continue;
+                    }
+                    Rows::Encoded(bytes) => &bytes[span.clone()],
+                },
                 Place::Disk(page) => {
                     page.read(&mut buffer)?;
-                    if spilled.last().is_none_or(|chunk| chunk.memory() >= 1 << 20) {
-                        spilled.push(Chunk::default());
-                    }
-                    spilled
-                        .last_mut()
-                        .map_or(Ok(()), |chunk| chunk.decode(&buffer))?;
+                    &buffer
+                }
+            };
+            match decoded.last_mut().filter(|_| piece.bytes <= room) {
+                Some(chunk) => chunk.decode(bytes)?,
+                None => {
+                    let mut chunk = Chunk::default();
+                    chunk.decode(bytes)?;
+                    let fitting = DECODED_BYTES * piece.rows() / piece.bytes.max(1);
+                    chunk.reserve_like(fitting.min(piece.rows() + rows_left));
+                    decoded.push(chunk);
+                    room = DECODED_BYTES;
                 }
             }
+            room = room.saturating_sub(piece.bytes);
         }
-        slices.extend(spilled.iter().map(|chunk| (chunk, 0..chunk.rows())));
+        slices.extend(decoded.iter().map(|chunk| (chunk, 0..chunk.rows())));
         Ok(slices)
+    }
+
+    /// Pieces are short and far apart, so each is asked for while earlier ones are read.
+    fn prefetch(&self) {
+        if let Place::Memory(resident, span) = &self.place
+            && let Rows::Encoded(bytes) = &resident.rows
+        {
+            span.clone()
+                .step_by(64)
+                .take(64)
+                .for_each(|at| prefetch(bytes, at));
+        }
     }
 }
 
@@ -127,27 +155,33 @@ impl Store {
         self.reservation.size()
     }
 
-    pub fn push(&self, lane: Lane, Sorted { chunk, buckets }: Sorted) -> Result<()> {
-        let bytes = chunk.memory() + buckets.len() * size_of::<Piece>();
+    pub fn push(&self, lane: Lane, Sorted { rows, shares }: Sorted) -> Result<()> {
+        let bytes = rows.memory() + shares.len() * size_of::<Piece>();
         let refused = self.reservation.try_grow(bytes).is_err();
         if refused {
             // The rows exist already, and are about to be spilled.
             self.reservation.grow(bytes);
         }
         let resident = Arc::new(Resident {
-            chunk,
+            rows,
             bytes,
             reservation: Arc::clone(&self.reservation),
         });
-        let piece = |(bucket, rows)| Piece {
+        let piece = |Share {
+                         bucket,
+                         rows,
+                         bytes,
+                         span,
+                     }| Piece {
             bucket,
             rows,
-            place: Place::Memory(Arc::clone(&resident)),
+            bytes,
+            place: Place::Memory(Arc::clone(&resident), span),
         };
         let held: usize = {
             let mut lanes = self.lanes.lock();
             let contents = lanes.entry(lane).or_default();
-            contents.resident.extend(buckets.into_iter().map(piece));
+            contents.resident.extend(shares.into_iter().map(piece));
             contents.resident_bytes += bytes;
             if self.resident_bytes() > self.budget {
                 lanes.values().map(|contents| contents.resident_bytes).sum()
@@ -187,8 +221,10 @@ impl Store {
         let mut pages = Vec::new();
         // A bucket that holds most of the data is cut into pages too.
         for pieces in pieces.chunk_by(|a, b| a.bucket == b.bucket && a.bytes() < 64 << 10) {
-            for (chunk, rows) in Piece::read(pieces, &mut Vec::new())? {
-                chunk.encode(rows, &mut writer.buffer);
+            for piece in pieces {
+                if let Place::Memory(resident, span) = &piece.place {
+                    resident.rows.encode(span.clone(), &mut writer.buffer);
+                }
             }
             let (page, rows) = (
                 writer.end_page()?,
@@ -198,7 +234,8 @@ impl Store {
             self.metrics.spilled_rows.add(rows);
             pages.push(Piece {
                 bucket: pieces[0].bucket,
-                rows: 0..rows as u32,
+                rows: rows as u32,
+                bytes: pieces.iter().map(Piece::bytes).sum(),
                 place: Place::Disk(Box::new(page)),
             });
         }
