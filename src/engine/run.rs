@@ -18,7 +18,7 @@ use crate::analysis::Analysis;
 use crate::chase::{Report, conflict_columns};
 use crate::error::{ErrorKind, Result};
 use crate::exec::operator::memory_limit;
-use crate::exec::{Envelope, Written};
+use crate::exec::{Envelope, Written, compact_kept_batches};
 use crate::model::Table;
 use crate::output::{
     CONFLICTS_TABLE, ChaseResult, Holder, PartWriter, Publication, ResultTable, StagedTable,
@@ -148,7 +148,7 @@ impl Run {
             logical,
             match self.cluster() {
                 Some(cluster) => cluster.distribute(physical)?,
-                None => physical,
+                None => compact_kept_batches(physical, state.config_options())?,
             },
         ))
     }
@@ -224,7 +224,16 @@ impl Run {
             };
             let in_body = error.kind() == ErrorKind::OutOfMemory
                 && error.to_string().contains("Resources exhausted");
-            plans_b.next().filter(|_| in_body).ok_or(error)?(self.state.config_mut().options_mut());
+            match plans_b.next().filter(|_| in_body) {
+                Some(change) => change(self.state.config_mut().options_mut()),
+                // The last plan has a hash join only where no other join will do.
+                None if in_body && error.to_string().contains("HashJoinInput") => {
+                    return Err(error.hint(
+                        "NOT IN cannot spill: write NOT EXISTS instead, or raise --memory-limit",
+                    ));
+                }
+                None => return Err(error),
+            }
             // The failed attempt's tasks let go of their memory as they are cancelled.
             for _ in (0..200).take_while(|_| pool.reserved() > before) {
                 tokio::time::sleep(Duration::from_millis(10)).await;

@@ -8,6 +8,7 @@
 
 mod assignment;
 mod chase;
+mod compact;
 mod envelope;
 mod gather;
 pub mod operator;
@@ -18,6 +19,7 @@ mod sorts;
 
 pub use assignment::{AssignmentExec, AssignmentSpec};
 pub use chase::{Exchange, SaturationChaseExec};
+pub use compact::compact_kept_batches;
 pub use envelope::Envelope;
 pub use parts::{ParquetPartsExec, Written};
 pub use sorts::share_among_sorts;

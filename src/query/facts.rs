@@ -15,7 +15,7 @@ use parking_lot::Mutex;
 
 use super::term;
 use crate::error::Result;
-use crate::exec::share_among_sorts;
+use crate::exec::{compact_kept_batches, share_among_sorts};
 use crate::model::{ColumnType, companion_name};
 use crate::output::{ChaseResult, ResultTable};
 
@@ -169,8 +169,10 @@ impl Facts {
 }
 
 pub async fn collect(context: &SessionContext, plan: LogicalPlan) -> Result<Vec<RecordBatch>> {
-    let plan = context.state().create_physical_plan(&plan).await?;
-    let context = share_among_sorts(&plan, QUERIES_AT_ONCE, context.task_ctx());
+    let state = context.state();
+    let plan = state.create_physical_plan(&plan).await?;
+    let plan = compact_kept_batches(plan, state.config_options())?;
+    let context = share_among_sorts(&plan, QUERIES_AT_ONCE, state.task_ctx());
     Ok(physical_plan::collect(plan, context).await?)
 }
 

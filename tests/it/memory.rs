@@ -75,6 +75,29 @@ async fn long_rows_are_joined_in_short_batches() {
 }
 
 #[test]
+fn strings_from_large_pages_are_joined() {
+    let sandbox = Sandbox::new();
+    sandbox.sql(
+        "COPY (SELECT repeat('x', 100) || value AS k FROM range(60000)) TO 's.parquet'
+         OPTIONS (dictionary_enabled false, data_pagesize_limit 10000000, data_page_row_count_limit 100000)",
+    );
+    let run = |body: &str| {
+        let script = format!(
+            "CREATE TARGET TABLE t (k VARCHAR PRIMARY KEY);
+             CREATE MAPPING m AS INSERT INTO t {body}; CHASE; SELECT count(*) FROM t"
+        );
+        sandbox.run(&["-m", "6m", "--threads", "2", "-c", &script])
+    };
+    let joined = run("SELECT a.k FROM 's.parquet' a JOIN 's.parquet' b USING (k)").success();
+    assert!(joined.contains("| 60000 "), "{joined}");
+    let message = run(
+        "SELECT k FROM 's.parquet' WHERE k || 'y' NOT IN (SELECT nullif(k, '') FROM 's.parquet')",
+    )
+    .failure(1);
+    assert!(message.contains("write NOT EXISTS"), "{message}");
+}
+
+#[test]
 fn a_result_larger_than_the_pool_is_verified() {
     let script = "CREATE TARGET TABLE t (k BIGINT PRIMARY KEY, v VARCHAR);
         CREATE MAPPING m AS INSERT INTO t SELECT value, repeat('x', 200) || value FROM range(150000);
