@@ -80,19 +80,13 @@ impl Instance<'_> {
                 merge.run(&mut self.classes[merge.class], &context);
             }
         } else {
-            let mut classes: Vec<_> = self
-                .classes
-                .iter_mut()
-                .map(|values| (values, Vec::new()))
-                .collect();
-            merges
-                .iter_mut()
-                .for_each(|merge| classes[merge.class].1.push(merge));
-            classes.retain(|(_, merges)| !merges.is_empty());
-            let checks = threads::map(supervisor.threads(), classes, |(values, merges)| {
-                (merges.into_iter())
-                    .try_for_each(|merge| supervisor.check(0).map(|()| merge.run(values, &context)))
-            });
+            let tasks = merges.iter_mut().map(|merge| (merge.class, merge));
+            let checks = threads::by_class(
+                supervisor.threads(),
+                &mut self.classes,
+                tasks,
+                |values, merge| supervisor.check(0).map(|()| merge.run(values, &context)),
+            );
             checks.into_iter().collect::<Result<()>>()?;
         }
         merges

@@ -182,27 +182,26 @@ fn find_roots(instance: &mut Instance) -> Vec<Vec<Vec<u32>>> {
         ]);
         alive.push(list);
     }
-    let mut classes: Vec<_> = instance
-        .classes
+    let tasks = roots
         .iter_mut()
-        .map(|values| (values, Vec::new()))
-        .collect();
-    for (relation, columns) in roots.iter_mut().enumerate() {
-        for (column, roots) in columns.iter_mut().enumerate() {
-            classes[component.class_at(relation, column)]
-                .1
-                .push((relation, column, roots));
-        }
-    }
-    threads::map(
+        .enumerate()
+        .flat_map(|(relation, columns)| {
+            let task = move |(column, roots)| {
+                (
+                    component.class_at(relation, column),
+                    (relation, column, roots),
+                )
+            };
+            columns.iter_mut().enumerate().map(task)
+        });
+    threads::by_class(
         instance.supervisor.threads(),
-        classes,
-        |(values, columns)| {
-            for (relation, column, roots) in columns {
-                let cells = &relations[relation].cells[column];
-                roots.extend(alive[relation].iter().map(|&fact| cells[fact as usize]));
-                values.find_all(roots);
-            }
+        &mut instance.classes,
+        tasks,
+        |values, (relation, column, roots): (_, _, &mut Vec<u32>)| {
+            let cells = &relations[relation].cells[column];
+            roots.extend(alive[relation].iter().map(|&fact| cells[fact as usize]));
+            values.find_all(roots);
         },
     );
     roots

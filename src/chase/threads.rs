@@ -32,3 +32,27 @@ pub fn map<T: Send, R: Send>(
     done.sort_unstable_by_key(|&(index, _)| index);
     done.into_iter().map(|(_, result)| result).collect()
 }
+
+/// Does each task with the class that it names. Those of one class are done in order.
+pub fn by_class<C: Send, T: Send, R: Send>(
+    threads: usize,
+    classes: &mut [C],
+    tasks: impl Iterator<Item = (usize, T)>,
+    work: impl Fn(&mut C, T) -> R + Sync,
+) -> Vec<R> {
+    if threads == 1 {
+        return tasks
+            .map(|(class, task)| work(&mut classes[class], task))
+            .collect();
+    }
+    let mut shares: Vec<_> = classes
+        .iter_mut()
+        .map(|class| (class, Vec::new()))
+        .collect();
+    tasks.for_each(|(class, task)| shares[class].1.push(task));
+    shares.retain(|(_, tasks)| !tasks.is_empty());
+    let done = map(threads, shares, |(class, tasks)| {
+        Vec::from_iter(tasks.into_iter().map(|task| work(class, task)))
+    });
+    done.into_iter().flatten().collect()
+}

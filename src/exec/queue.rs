@@ -38,15 +38,13 @@ struct Unit {
 pub struct Queue {
     run: Arc<Run>,
     /// The next to be chased is last.
-    units: Mutex<Vec<Unit>>,
+    units: Arc<Mutex<Vec<Unit>>>,
     portions: Mutex<Vec<(Arc<Chased>, Vec<Portion>)>>,
     /// Each unit under way holds a clone until its last portion is gathered.
     under_way: Arc<()>,
     changed: Notify,
     /// There is no solution, so only conflicts are still of interest.
     failed: AtomicBool,
-    /// No unit is waiting.
-    drained: Arc<AtomicBool>,
 }
 
 struct Chased {
@@ -127,15 +125,14 @@ impl Queue {
         // Large units start first: none is left to run alone at the end, when the result has taken memory.
         let is_large = |unit: &Unit| unit.rows > LARGE || unit.memory > most_memory;
         units.sort_by_key(|unit| if is_large(unit) { unit.memory } else { 0 });
-        let (portions, under_way, changed, failed, drained) = Default::default();
+        let (portions, under_way, changed, failed) = Default::default();
         Ok(Arc::new(Self {
             run,
-            units: Mutex::new(units),
+            units: Arc::new(Mutex::new(units)),
             portions,
             under_way,
             changed,
             failed,
-            drained,
         }))
     }
 
@@ -183,7 +180,7 @@ impl Queue {
         }
         let reservation = self.run.reservation("chase");
         let next = units.pop_if(|unit| reservation.try_grow(unit.memory).is_ok());
-        self.drained.store(units.is_empty(), Relaxed);
+
         match next {
             Some(unit) => Ok(Task::Chase(
                 unit,
@@ -213,7 +210,7 @@ impl Queue {
             run: Arc::clone(&self.run),
             lease,
             caller: Arc::downgrade(&alive),
-            drained: Arc::clone(&self.drained),
+            waiting: Arc::downgrade(&self.units),
             component: unit.component,
             rows,
         };
@@ -278,7 +275,7 @@ struct Watch {
     lease: Lease,
     /// Gone once the statement is cancelled.
     caller: Weak<()>,
-    drained: Arc<AtomicBool>,
+    waiting: Weak<Mutex<Vec<Unit>>>,
     component: usize,
     rows: usize,
 }
@@ -317,11 +314,17 @@ impl Watch {
 
 impl Supervisor for Watch {
     fn threads(&self) -> usize {
-        match (self.rows > LARGE, self.drained.load(Relaxed)) {
-            (false, _) => 1,
+        if self.rows <= LARGE {
+            return 1;
+        }
+        match self
+            .waiting
+            .upgrade()
+            .is_some_and(|units| !units.lock().is_empty())
+        {
             // The sooner the other units are done, the sooner their memory is free.
-            (true, false) => self.run.workers.div_ceil(2),
-            (true, true) => self.run.workers,
+            true => self.run.workers.div_ceil(2),
+            false => self.run.workers,
         }
     }
 

@@ -155,19 +155,19 @@ pub fn add_merged_values(instance: &mut Instance, report: &mut Report) -> Result
         }
         let mut histogram = vec![0; 33];
         let mut largest: Vec<(Reverse<u32>, u32)> = Vec::new();
-        for (root, size) in instance.classes[class].unknowns() {
-            histogram[size.ilog2() as usize + 1] += 1;
-            if largest
-                .get(MOST_SUSPECTS)
-                .is_none_or(|&(Reverse(least), _)| size > least)
-            {
-                largest.insert(
-                    largest.partition_point(|&(Reverse(other), _)| other >= size),
-                    (Reverse(size), root),
-                );
+        // The size to exceed for a place among the largest.
+        let mut least = 0;
+        instance.classes[class].unknowns().for_each(|(root, size)| {
+            histogram[(u32::BITS - size.leading_zeros()) as usize] += 1;
+            if size > least {
+                let place = largest.partition_point(|&(Reverse(other), _)| other >= size);
+                largest.insert(place, (Reverse(size), root));
                 largest.truncate(MOST_SUSPECTS + 1);
+                least = largest
+                    .get(MOST_SUSPECTS)
+                    .map_or(0, |&(Reverse(size), _)| size);
             }
-        }
+        });
         let mut cells = component
             .relations
             .iter()

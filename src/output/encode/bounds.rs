@@ -60,15 +60,19 @@ impl Bounds {
                 f64::min,
                 f64::max,
             ),
-            Type::FIXED_LEN_BYTE_ARRAY => widen(
-                &mut self.labels,
-                values
+            Type::FIXED_LEN_BYTE_ARRAY => {
+                let labels = values
                     .values()
                     .iter()
-                    .map(|&bytes| u128::from_be_bytes(bytes)),
-                u128::min,
-                u128::max,
-            ),
+                    .map(|&bytes| u128::from_be_bytes(bytes));
+                // Few labels are not well within the bounds so far, which their first half shows.
+                let half = |label: u128| (label >> 64) as u64;
+                let inside = self.labels.map_or(0..0, |(least, greatest)| {
+                    half(least).saturating_add(1)..half(greatest)
+                });
+                let outside = labels.filter(|&label| !inside.contains(&half(label)));
+                widen(&mut self.labels, outside, u128::min, u128::max);
+            }
             _ => self.add_bytes(values),
         }
     }
