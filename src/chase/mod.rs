@@ -8,7 +8,6 @@ mod constants;
 mod facts;
 mod fds;
 mod groups;
-
 mod instance;
 mod interleaved;
 mod load;

@@ -7,7 +7,6 @@ use std::time::Duration;
 use arrow::array::RecordBatch;
 use async_trait::async_trait;
 use datafusion::config::ConfigOptions;
-
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_plan::display::DisplayableExecutionPlan;
@@ -56,8 +55,9 @@ const PLANS_B: [fn(&mut ConfigOptions); 3] = [
     |options| {
         options.optimizer.prefer_hash_join = false;
         options.execution.target_partitions = 2;
-
         _ = options.set("datafusion.execution.batch_size", "1024");
+        // If small batches were joined and cut again, each would be charged the strings of all.
+        options.execution.sort_in_place_threshold_bytes = 0;
     },
     // Rows may be long.
     |options| _ = options.set("datafusion.execution.batch_size", "32"),

@@ -26,7 +26,7 @@ use crate::error::{Error, Result};
 use crate::label;
 use crate::model::{HeadTerm, LABEL_TYPE, Mapping};
 use crate::rows::{normalize_floats, rows_as_text};
-use crate::shuffle::null_rows;
+use crate::shuffle::{explain_full_disk, null_rows};
 
 /// The operator's input has the body's columns, then the mapping's values, then its priority.
 #[derive(Debug, Serialize, Deserialize)]
@@ -137,7 +137,8 @@ impl ExecutionPlan for AssignmentExec {
             self.base.inputs[0]
                 .execute(partition, context)?
                 .map(move |batch| {
-                    let (batch, _timer) = (batch?, metrics.elapsed_compute().timer());
+                    let batch = batch.map_err(explain_full_disk)?;
+                    let _timer = metrics.elapsed_compute().timer();
                     metrics.record_output(batch.num_rows());
                     let (body, values) = batch.columns().split_at(spec.body_columns.len());
                     let mapping = &spec.mapping;

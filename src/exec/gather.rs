@@ -8,7 +8,6 @@ use datafusion::execution::SendableRecordBatchStream;
 use datafusion::execution::memory_pool::human_readable_size;
 use datafusion::physical_plan::ExecutionPlan;
 use futures::TryStreamExt;
-
 use parking_lot::Mutex;
 
 use super::operator::partition_count;
@@ -16,7 +15,6 @@ use super::queue::Queue;
 use super::run::Run;
 use crate::analysis::Routing;
 use crate::error::{Error, ErrorKind, Result};
-
 use crate::shuffle::{
     BlockId, Lane, Packed, Packer, Piece, Sets, Sorted, Store, join_linked, mix, sort_links,
 };

@@ -16,7 +16,6 @@ use super::run::Run;
 use crate::analysis::Routing;
 use crate::chase::{self, Portion, Report, Solution, Supervisor};
 use crate::error::{Error, ErrorKind, Result};
-
 use crate::shuffle::{Lane, Piece, Store};
 
 /// A unit with more assignments than this would hold up a cancellation, so it gets its own thread.

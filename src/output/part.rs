@@ -6,7 +6,6 @@ use arrow::array::RecordBatch;
 use arrow::compute::cast;
 use arrow::datatypes::{DataType, Field, FieldRef, IntervalUnit, Schema, SchemaRef, TimeUnit};
 use datafusion::execution::runtime_env::RuntimeEnv;
-
 use parquet::errors::ParquetError;
 use serde::{Deserialize, Serialize};
 use url::Url;

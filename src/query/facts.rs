@@ -18,6 +18,7 @@ use crate::error::Result;
 use crate::exec::{compact_kept_batches, share_among_sorts};
 use crate::model::{ColumnType, companion_name};
 use crate::output::{ChaseResult, ResultTable};
+use crate::shuffle::explain_full_disk;
 
 /// The qualifier of a scan whose columns are renamed at once.
 pub const SCAN: &str = "t";
@@ -173,7 +174,9 @@ pub async fn collect(context: &SessionContext, plan: LogicalPlan) -> Result<Vec<
     let plan = state.create_physical_plan(&plan).await?;
     let plan = compact_kept_batches(plan, state.config_options())?;
     let context = share_among_sorts(&plan, QUERIES_AT_ONCE, state.task_ctx());
-    Ok(physical_plan::collect(plan, context).await?)
+    physical_plan::collect(plan, context)
+        .await
+        .map_err(explain_full_disk)
 }
 
 pub async fn has_rows(context: &SessionContext, rows: LogicalPlanBuilder) -> Result<bool> {

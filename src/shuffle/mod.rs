@@ -19,5 +19,5 @@ pub use linked::{join_linked, sort_links};
 pub use packer::{BlockId, Packed, Packer, null_rows};
 pub use sets::Sets;
 pub use sorted::Sorted;
-pub use spill::{Page, PageWriter};
+pub use spill::{Page, PageWriter, explain_full_disk};
 pub use store::{Lane, Piece, Store};

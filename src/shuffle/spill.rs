@@ -1,15 +1,20 @@
 //! Temporary files of encoded rows, which are appended to and read back a page at a time.
 
+use std::error::Error as _;
 use std::fs::File;
-use std::io::{Read, Seek, SeekFrom, Write};
+use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use datafusion::error::DataFusionError;
 use datafusion::execution::disk_manager::DiskManager;
 use datafusion::execution::spill_file::{SpillFile, SpillWriter};
 use parking_lot::Mutex;
 
 use crate::error::{Error, Result};
+
+const NO_ROOM: &str =
+    "free some disk space, set TMPDIR to a folder on a larger disk, or raise the memory limit";
 
 pub struct PageWriter {
     writer: Box<dyn SpillWriter>,
@@ -94,9 +99,41 @@ impl Page {
     }
 }
 
-fn failed(path: &Path, error: &std::io::Error) -> Error {
-    let path = path.display();
-    Error::new(format!("cannot spill to {path}: {error}")).hint(
-        "free some disk space, set TMPDIR to a folder on a larger disk, or raise the memory limit",
-    )
+fn failed(path: &Path, error: &io::Error) -> Error {
+    Error::new(format!("cannot spill to {}: {error}", path.display())).hint(NO_ROOM)
+}
+
+/// The error of a plan that writes no files but DataFusion's own spill files, which it does not name.
+pub fn explain_full_disk(error: DataFusionError) -> Error {
+    let causes = std::iter::successors(error.source(), |&cause| cause.source());
+    let full = causes
+        .filter_map(|cause| cause.downcast_ref::<io::Error>())
+        .find(|cause| {
+            matches!(
+                cause.kind(),
+                io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded
+            )
+        });
+    match full {
+        Some(cause) => Error::new(format!("cannot spill a sort or join: {cause}")).hint(NO_ROOM),
+        None => error.into(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use arrow::error::ArrowError;
+
+    use super::*;
+
+    #[test]
+    fn a_full_disk_is_found_under_its_wrappers() {
+        let message = |kind: io::ErrorKind| {
+            let written = io::Error::other(DataFusionError::IoError(kind.into()));
+            let error = DataFusionError::from(ArrowError::from(written));
+            explain_full_disk(DataFusionError::Shared(Arc::new(error))).to_string()
+        };
+        assert!(message(io::ErrorKind::StorageFull).contains("TMPDIR"));
+        assert!(!message(io::ErrorKind::NotFound).contains("spill"));
+    }
 }

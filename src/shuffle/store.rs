@@ -167,16 +167,11 @@ impl Store {
             bytes,
             reservation: Arc::clone(&self.reservation),
         });
-        let piece = |Share {
-                         bucket,
-                         rows,
-                         bytes,
-                         span,
-                     }| Piece {
-            bucket,
-            rows,
-            bytes,
-            place: Place::Memory(Arc::clone(&resident), span),
+        let piece = |share: Share| Piece {
+            bucket: share.bucket,
+            rows: share.rows,
+            bytes: share.bytes,
+            place: Place::Memory(Arc::clone(&resident), share.span),
         };
         let held: usize = {
             let mut lanes = self.lanes.lock();

@@ -20,7 +20,6 @@ use hashbrown::HashMap;
 use super::constants::Constants;
 use crate::analysis::Class;
 use crate::error::Result;
-
 use crate::rows::{LargeColumn, NONE, climb, extend_where};
 
 pub use union::Meeting;
