@@ -14,6 +14,14 @@ REPOSITORY = Path(__file__).resolve().parents[2]
 
 
 @dataclass(frozen=True)
+class Chase:
+    name: str
+    workload: Workload
+    flags: tuple[str, ...] = ()
+    options: str = ""
+
+
+@dataclass(frozen=True)
 class Bench:
     binary: Path
     work: Path
@@ -46,22 +54,27 @@ class Bench:
         return [str(self.binary), "-q", "--format=csv", *flags, "-f", str(file)]
 
     def time(self, command: list[str], folder: Path) -> Measurement:
-        """Each run finds `out` empty; the last run's output stays there."""
-        runs = []
-        for _ in range(self.runs):
-            discard_output(folder)
-            (folder / "out").mkdir()
-            runs.append(measure(command, folder))
-        return summarise(runs)
+        """The last run's output stays in `out`."""
+        return summarise([run_afresh(command, folder) for _ in range(self.runs)])
 
-    def chase(
-        self, name: str, workload: Workload, *flags: str, options: str = ""
-    ) -> Measurement:
-        folder = self.generate(name, workload.generator())
-        command = self.dfchase(folder / "chase.sql", workload.script(options), *flags)
-        measurement = self.time(command, folder)
+    def chase(self, *chases: Chase) -> list[Measurement]:
+        """Takes turns among `chases`, so that a machine's slow spells hit all alike."""
+        turns = [[self.chase_once(chase) for chase in chases] for _ in range(self.runs)]
+        return [summarise(list(runs)) for runs in zip(*turns, strict=True)]
+
+    def chase_once(self, chase: Chase) -> Measurement:
+        folder = self.generate(chase.name, chase.workload.generator())
+        script = chase.workload.script(chase.options)
+        command = self.dfchase(folder / "chase.sql", script, *chase.flags)
+        measurement = run_afresh(command, folder)
         discard_output(folder)
         return measurement
+
+
+def run_afresh(command: list[str], folder: Path) -> Measurement:
+    discard_output(folder)
+    (folder / "out").mkdir()
+    return measure(command, folder)
 
 
 def discard_output(folder: Path) -> None:

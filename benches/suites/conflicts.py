@@ -1,7 +1,7 @@
 """What resolving conflicts costs, against the same fusion on clean data."""
 
 from harness import report
-from harness.bench import Bench, Suite
+from harness.bench import Bench, Chase, Suite
 from workloads.integration import fusion
 
 RESOLVE = "on_conflict 'resolve'"
@@ -12,11 +12,15 @@ def run(bench: Bench, _names: list[str]) -> None:
     dirty = fusion(bench.rows, bench.random, disputed=5)
     title = f"Conflicts in fusion, {bench.rows:,} source rows"
     report.heading(title, "keys in conflict", "on_conflict", "time", "peak", "ratio")
-    base = bench.chase("fusion", clean)
+    base, resolved, disputed = bench.chase(
+        Chase("fusion", clean),
+        Chase("fusion", clean, options=RESOLVE),
+        Chase("disputed", dirty, options=RESOLVE),
+    )
     for keys, mode, timed in (
         ("none", "fail", base),
-        ("none", "resolve", bench.chase("fusion", clean, options=RESOLVE)),
-        ("5%", "resolve", bench.chase("disputed", dirty, options=RESOLVE)),
+        ("none", "resolve", resolved),
+        ("5%", "resolve", disputed),
     ):
         figures = report.seconds(timed), report.peak(timed), report.ratio(timed, base)
         report.row(keys, mode, *figures)

@@ -1,7 +1,7 @@
 """The paper's three experiments, under both strategies."""
 
 from harness import report
-from harness.bench import Bench, Suite
+from harness.bench import Bench, Chase, Suite
 from harness.process import BenchmarkError
 from workloads.object_fusion import HEAD_ATOMS, object_fusion
 
@@ -26,9 +26,9 @@ EXPERIMENTS = {
 
 def step(bench: Bench, scenario: str, components: int, tgds: int, rows: int) -> None:
     workload = object_fusion(scenario, components, tgds, rows, bench.random)
-    batched, interleaved = (
-        bench.chase("paper", workload, options=f"strategy '{strategy}'")
-        for strategy in ("batched", "interleaved")
+    batched, interleaved = bench.chase(
+        Chase("paper", workload, options="strategy 'batched'"),
+        Chase("paper", workload, options="strategy 'interleaved'"),
     )
     if batched.stdout != interleaved.stdout:
         raise BenchmarkError(f"the strategies count different rows in {scenario}")

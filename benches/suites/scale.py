@@ -1,7 +1,7 @@
 """How the time changes with rows, threads and memory, and how long a tiny chase takes."""
 
 from harness import report
-from harness.bench import REPOSITORY, Bench, Suite
+from harness.bench import REPOSITORY, Bench, Chase, Suite
 from harness.process import BenchmarkError, measure, summarise
 from harness.workload import Recipe
 from workloads import integration
@@ -17,7 +17,9 @@ def growth(bench: Bench, title: str, recipes: dict[str, Recipe]) -> None:
     sizes = (max(bench.rows // 10, 1), bench.rows)
     report.heading(title, "workload", *(f"{n:,} rows" for n in sizes), "ratio", "peak")
     for name, recipe in recipes.items():
-        small, large = (bench.chase(name, recipe(n, bench.random)) for n in sizes)
+        small, large = bench.chase(
+            *(Chase(name, recipe(n, bench.random)) for n in sizes)
+        )
         times = map(report.seconds, (small, large))
         report.row(name, *times, report.ratio(large, small), report.peak(large))
 
@@ -35,7 +37,9 @@ def threads(bench: Bench) -> None:
     report.heading(title, "workload", "one", "two", "speed-up")
     for name, recipe in JOBS.items():
         workload = recipe(bench.rows, bench.random)
-        one, two = (bench.chase(name, workload, f"--threads={n}") for n in (1, 2))
+        one, two = bench.chase(
+            *(Chase(name, workload, (f"--threads={n}",)) for n in (1, 2))
+        )
         report.row(name, *map(report.seconds, (one, two)), report.ratio(one, two))
 
 
@@ -44,8 +48,9 @@ def memory(bench: Bench) -> None:
     report.heading(title, "workload", "no limit", "peak", "512m", "peak", "ratio")
     for name, recipe in JOBS.items():
         workload = recipe(bench.rows, bench.random)
-        free = bench.chase(name, workload)
-        limited = bench.chase(name, workload, "--memory-limit=512m")
+        free, limited = bench.chase(
+            Chase(name, workload), Chase(name, workload, ("--memory-limit=512m",))
+        )
         if free.stdout != limited.stdout:
             raise BenchmarkError(f"the limit changes the row counts of {name}")
         report.row(
