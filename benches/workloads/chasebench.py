@@ -34,7 +34,12 @@ def tgds(scenario: Path, kind: str) -> list[tuple[list[Atom], list[Atom]]]:
 
 
 def count_facts(data: Path) -> int:
-    return sum(len(file.read_bytes().splitlines()) for file in data.glob("*.csv"))
+    """Reads a line at a time, since every later child inherits this process's peak."""
+    facts = 0
+    for file in data.glob("*.csv"):
+        with file.open("rb") as lines:
+            facts += sum(1 for _ in lines)
+    return facts
 
 
 def copies(scenario: Path, data: Path, facts: int) -> str:
