@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::rows::{Column, Dictionary, LargeColumn, Offset};
+use crate::rows::{Column, Dictionary, LargeColumn, Offset, touch_pages};
 
 const LARGE: usize = 1 << 16;
 
@@ -13,6 +13,7 @@ pub struct Constants {
     pub known: Vec<u8>,
     /// The cells of a large keyed class, until the first have shown how many are distinct.
     unsized_cells: Option<usize>,
+    threads: usize,
 }
 
 enum Pool {
@@ -24,7 +25,14 @@ enum Pool {
 
 impl Constants {
     /// Makes room for `nodes`, of which `cells` are given values that take `bytes`.
-    pub fn new(keyed: bool, width: usize, nodes: usize, cells: usize, bytes: usize) -> Self {
+    pub fn new(
+        keyed: bool,
+        width: usize,
+        nodes: usize,
+        cells: usize,
+        bytes: usize,
+        threads: usize,
+    ) -> Self {
         let mut pool = LargeColumn::new(width);
         let is_unsized = keyed && cells > LARGE;
         if !is_unsized {
@@ -41,6 +49,7 @@ impl Constants {
             pool,
             known: Vec::with_capacity(nodes),
             unsized_cells: is_unsized.then_some(cells),
+            threads,
         }
     }
 
@@ -59,7 +68,9 @@ impl Constants {
                     // By the birthday bound, n values drawn from d repeat about n * n / 2d times. In a
                     // large set most keys link two cells or more.
                     let repeats = (ids.len() - dictionary.values.len()).max(1);
-                    dictionary.reserve((ids.len().pow(2) / 2 / repeats).min(cells / 2));
+                    let distinct = (ids.len().pow(2) / 2 / repeats).min(cells / 2);
+                    dictionary.reserve(distinct, self.threads);
+                    touch_pages(ids, cells.saturating_sub(ids.len()), self.threads);
                 }
             }
         }

@@ -159,7 +159,14 @@ impl<'a> Instance<'a> {
                 .clone()
                 .flat_map(|(slices, column)| pieces(slices, column)),
         );
-        let mut constants = Constants::new(class.keyed, pool.width(), count as usize, cells, bytes);
+        let mut constants = Constants::new(
+            class.keyed,
+            pool.width(),
+            count as usize,
+            cells,
+            bytes,
+            self.supervisor.threads(),
+        );
         constants.extend(&pool, 0..pool.len());
         for (slices, column) in given {
             pieces(slices, column).for_each(|(column, rows)| constants.extend(column, rows));

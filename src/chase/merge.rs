@@ -8,9 +8,10 @@ use super::threads;
 use super::values::{Meeting, Values};
 use crate::analysis::Determinant;
 use crate::error::Result;
-use crate::rows::extend_where;
+use crate::rows::{extend_where, warm};
 
 const BATCH: usize = 512;
+const CACHED_CELLS: usize = 1 << 19;
 /// Fewer pairs than this are not worth a thread.
 const SHARED_PAIRS: usize = 1 << 15;
 
@@ -134,6 +135,9 @@ impl Merge {
                 && span.iter().fold(EMPTY, |all, cell| all & cell) == EMPTY
             {
                 continue;
+            }
+            if cells.len() > CACHED_CELLS {
+                warm(pairs.iter().map(|&(leader, _)| cells[leader as usize]));
             }
             self.meetings.clear();
             self.meetings.extend(pairs.iter().map(|&(leader, fact)| {

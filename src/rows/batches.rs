@@ -24,6 +24,26 @@ pub fn warm(values: impl Iterator<Item = u32>) {
     std::hint::black_box(values.fold(0, |all, value| all ^ value));
 }
 
+/// Has the system provide the pages for `more` items on `threads` threads, ahead of one that will fill
+/// them. A virtual machine may take seconds for a gigabyte.
+pub fn touch_pages<T: Default + Send>(items: &mut Vec<T>, more: usize, threads: usize) {
+    const PAGE: usize = 4 << 10;
+    const WORTH_A_THREAD: usize = 8 << 20;
+    let threads = threads.min(more * size_of::<T>() / WORTH_A_THREAD);
+    let room = items.spare_capacity_mut().get_mut(..more);
+    let Some(room) = room.filter(|_| threads > 1) else {
+        return;
+    };
+    std::thread::scope(|scope| {
+        for part in room.chunks_mut(more.div_ceil(threads)) {
+            let firsts = part.iter_mut().step_by(PAGE.div_ceil(size_of::<T>()));
+            let touch = || firsts.for_each(|item| _ = item.write(T::default()));
+            // Without a thread, the pages come when they are first used.
+            _ = std::thread::Builder::new().spawn_scoped(scope, touch);
+        }
+    });
+}
+
 /// Replaces `nodes` with their roots in a forest where `parent` gives a root itself. All climb a step
 /// at a time, so that their cache misses overlap. `shorten` is offered each node's grandparent.
 #[inline(always)]

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::bytes::{self, TINY};
-use super::{Column, IdTable, LargeColumn, NONE, Offset, extend_where};
+use super::{Column, IdTable, LargeColumn, NONE, Offset, extend_where, touch_pages};
 
 const BATCH: usize = 1024;
 const MOST_TINY: usize = 1 << 17;
@@ -51,15 +51,18 @@ impl Dictionary {
 
     /// Makes room for `count` values in all that are like those so far. Growing a large dictionary
     /// step by step would touch twice the memory.
-    pub fn reserve(&mut self, count: usize) {
+    pub fn reserve(&mut self, count: usize, threads: usize) {
         let len = self.values.len();
         let more = count.saturating_sub(len);
-        self.table.reserve(more);
+        self.table.reserve_on(more, threads);
         let (spare, bytes) = (
             more + more / 8,
             self.values.data().len().div_ceil(len.max(1)),
         );
         self.values.reserve(spare, spare * bytes);
+        let expected = more * self.values.data().len() / len.max(1);
+        touch_pages(&mut self.values.data, expected, threads);
+        touch_pages(&mut self.values.offsets, more, threads);
     }
 
     /// Appends the number of each of these rows to `out`, and [`NONE`] for a NULL.
@@ -166,6 +169,20 @@ impl Dictionary {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn room_made_on_several_threads_keeps_the_values() {
+        let mut column = LargeColumn::new(0);
+        for row in 0..3000 {
+            column.push(format!("{:020}", row % 2000).as_bytes());
+        }
+        let (mut dictionary, mut numbers) = (Dictionary::new(LargeColumn::new(0), 0), Vec::new());
+        dictionary.intern(&column, 0..1000, &mut numbers);
+        dictionary.reserve(1_500_000, 3);
+        dictionary.intern(&column, 1000..3000, &mut numbers);
+        assert_eq!(numbers, Vec::from_iter((0..2000).chain(0..1000)));
+        assert_eq!(dictionary.values.data(), &column.data()[..2000 * 20]);
+    }
 
     /// Among this many values, some share all 32 bits of their hashes.
     #[test]

@@ -1,7 +1,7 @@
 //! A hash table of numbers whose keys live elsewhere. Unlike a general one, it says where a hash
 //! will land, so that a batch of lookups in a table far larger than the cache can wait together.
 
-use super::{AHEAD, NONE, prefetch, warm};
+use super::{AHEAD, NONE, prefetch, touch_pages, warm};
 
 /// Open addressing, at most half full. Each entry is a hash and a number.
 #[derive(Default)]
@@ -23,14 +23,22 @@ impl IdTable {
 
     #[inline]
     pub fn reserve(&mut self, more: usize) {
+        self.reserve_on(more, 1);
+    }
+
+    #[inline]
+    pub fn reserve_on(&mut self, more: usize, threads: usize) {
         if (self.len + more) * 2 >= self.entries.len() {
-            self.grow(((self.len + more) * 2 + 1).next_power_of_two());
+            self.grow(((self.len + more) * 2 + 1).next_power_of_two(), threads);
         }
     }
 
     #[cold]
-    fn grow(&mut self, size: usize) {
-        for (hash, number) in std::mem::replace(&mut self.entries, vec![(0, NONE); size]) {
+    fn grow(&mut self, size: usize, threads: usize) {
+        let mut entries = Vec::with_capacity(size);
+        touch_pages(&mut entries, size, threads);
+        entries.resize(size, (0, NONE));
+        for (hash, number) in std::mem::replace(&mut self.entries, entries) {
             if number != NONE {
                 let place = self.probe(hash, |_| false);
                 self.entries[place] = (hash, number);
