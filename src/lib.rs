@@ -83,6 +83,7 @@ mod rows;
 mod session;
 mod shuffle;
 mod sql;
+mod warnings;
 
 /// The entry point of the `dfchase` binary; not part of the library's interface.
 #[doc(hidden)]

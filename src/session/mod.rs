@@ -16,6 +16,7 @@ use futures::TryStreamExt;
 use crate::error::Result;
 use crate::progress::Progress;
 use crate::sql::{Script, with_stack};
+use crate::warnings::{Warnings, warn};
 use run::{Run, Workspace};
 
 /// Adds targets, dependencies, mappings and `CHASE` to a [`SessionContext`].
@@ -24,7 +25,7 @@ pub struct ChaseSession {
     progress: Arc<Progress>,
     /// Locked for the whole of a statement, so that statements take effect one at a time.
     workspace: tokio::sync::Mutex<Workspace>,
-    warnings: parking_lot::Mutex<Vec<String>>,
+    warnings: Arc<Warnings>,
     /// The depth of the deepest statement so far. A later one may plan it again.
     depth: AtomicUsize,
 }
@@ -33,11 +34,13 @@ impl ChaseSession {
     /// Wraps `context`. Its tables and functions can be used in mappings.
     pub fn new(context: SessionContext) -> Self {
         crate::lake::install(&context);
+        let (state, warnings) = (context.state_ref(), Arc::<Warnings>::default());
+        (state.write().config_mut()).set_extension(Arc::clone(&warnings));
         Self {
             context,
             progress: Arc::default(),
             workspace: tokio::sync::Mutex::default(),
-            warnings: parking_lot::Mutex::default(),
+            warnings,
             depth: AtomicUsize::new(0),
         }
     }
@@ -67,7 +70,7 @@ impl ChaseSession {
 
     /// The warnings that statements have raised since the last call.
     pub fn take_warnings(&self) -> Vec<String> {
-        std::mem::take(&mut self.warnings.lock())
+        self.warnings.take()
     }
 
     /// Runs the script's next statement; `None` at its end. A statement without rows gives a frame
@@ -80,6 +83,7 @@ impl ChaseSession {
             Err(error) => return Some(Err(error)),
         };
         self.depth.fetch_max(parsed.depth, Relaxed);
+        self.warnings.start_statement();
         crate::lake::forget_listings(state.runtime_env());
         Some(
             self.with_stack(Run::new(self, state).finish(parsed, &mut workspace))
@@ -108,7 +112,8 @@ impl ChaseSession {
     }
 
     fn warn(&self, warnings: impl IntoIterator<Item = String>) {
-        self.warnings.lock().extend(warnings);
+        let config = self.context.copied_config();
+        warnings.into_iter().for_each(|text| warn(&config, text));
     }
 
     /// Polls `future` on a stack that is large enough for the deepest statement so far.

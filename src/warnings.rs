@@ -1,0 +1,40 @@
+//! Warnings on their way from the code that raises them to the session's user.
+
+use std::collections::HashSet;
+
+use datafusion::prelude::SessionConfig;
+use parking_lot::Mutex;
+
+/// A session's warnings. They are an extension of its configuration, which DataFusion hands to
+/// table factories, providers and operators.
+#[derive(Debug, Default)]
+pub struct Warnings(Mutex<Raised>);
+
+#[derive(Debug, Default)]
+struct Raised {
+    unread: Vec<String>,
+    /// A statement may plan one scan many times, and should not repeat itself.
+    by_this_statement: HashSet<String>,
+}
+
+/// Raises a warning in the session that `config` belongs to, once per statement.
+///
+/// An executor of a cluster has no such session, so warn while planning rather than while scanning.
+pub fn warn(config: &SessionConfig, text: String) {
+    if let Some(warnings) = config.get_extension::<Warnings>() {
+        let mut raised = warnings.0.lock();
+        if raised.by_this_statement.insert(text.clone()) {
+            raised.unread.push(text);
+        }
+    }
+}
+
+impl Warnings {
+    pub fn start_statement(&self) {
+        self.0.lock().by_this_statement.clear();
+    }
+
+    pub fn take(&self) -> Vec<String> {
+        std::mem::take(&mut self.0.lock().unread)
+    }
+}
