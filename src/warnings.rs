@@ -2,6 +2,7 @@
 
 use std::collections::HashSet;
 
+use datafusion::physical_plan::metrics::{ExecutionPlanMetricsSet, MetricBuilder};
 use datafusion::prelude::SessionConfig;
 use parking_lot::Mutex;
 
@@ -19,7 +20,7 @@ struct Raised {
 
 /// Raises a warning in the session that `config` belongs to, once per statement.
 ///
-/// An executor of a cluster has no such session, so warn while planning rather than while scanning.
+/// An executor of a cluster has no such session, so an operator uses [`to_metrics`] there.
 pub fn warn(config: &SessionConfig, text: String) {
     if let Some(warnings) = config.get_extension::<Warnings>() {
         let mut raised = warnings.0.lock();
@@ -27,6 +28,16 @@ pub fn warn(config: &SessionConfig, text: String) {
             raised.unread.push(text);
         }
     }
+}
+
+/// Metrics are all that Ballista brings back from a task beside its rows, so a warning travels as
+/// the name of a counter that starts with this.
+pub const METRIC_PREFIX: &str = "warning: ";
+
+/// Leaves a warning among an operator's metrics, for the client of a cluster to raise.
+pub fn to_metrics(metrics: &ExecutionPlanMetricsSet, text: &str) {
+    let name = format!("{METRIC_PREFIX}{text}");
+    MetricBuilder::new(metrics).counter(name, 0).add(1);
 }
 
 impl Warnings {

@@ -74,6 +74,20 @@ impl<'a> Head<'a> {
         HeadTerm::Existential(existential_index(&mut self.existentials, name, arguments))
     }
 
+    /// The values whose spelling counts: those for text columns, and those that name an invented
+    /// value.
+    pub fn texts(&self, tables: &[Table]) -> Vec<&Expr> {
+        let cells = (self.atoms.iter())
+            .flat_map(|atom| atom.terms.iter().zip(&tables[atom.table].columns))
+            .filter_map(|(term, column)| column.ty.data_type().is_string().then_some(term));
+        let arguments = (self.existentials.iter()).flat_map(|it| it.arguments.iter().flatten());
+        let expression = |term: &HeadTerm| match term {
+            HeadTerm::Value(index) => Some(&self.values[*index].expr),
+            _ => None,
+        };
+        cells.chain(arguments).filter_map(expression).collect()
+    }
+
     /// Names the mapping in an error about the value at `span`.
     pub fn blame(&self, error: Error, span: Span) -> Error {
         error.context(&format!("mapping {}", self.mapping)).at(span)

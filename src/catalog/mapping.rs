@@ -52,6 +52,7 @@ pub async fn bind(
             (body.plan, body.sql, priority.transpose()?)
         }
     };
+    let plan = crate::lake::keep_spellings(plan, &head.texts(tables))?;
     let values = head
         .values
         .into_iter()

@@ -7,7 +7,6 @@ use arrow::datatypes::{DataType, Field, FieldRef, Schema};
 use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider, TableProviderFactory};
 use datafusion::datasource::file_format::FileFormat;
-use datafusion::datasource::file_format::csv::CsvFormat;
 use datafusion::datasource::file_format::parquet::ParquetFormat;
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::CreateExternalTable;
@@ -16,16 +15,13 @@ use datafusion_datasource::file_scan_config::wrap_partition_type_in_dict;
 use futures::{StreamExt, TryStreamExt, stream};
 use object_store::ObjectMeta;
 
-use super::csv::{self, Dialect};
 use super::files::{Files, partition_folders};
 use super::listing::list;
 use super::location::{Location, file_name, split_extension};
+use super::reader::Reader;
 use super::table::FileTable;
 use super::{s3, schemas};
 use crate::error::{Error, Result};
-
-/// Inferring from JSON means parsing it, so only this many files are sampled.
-const JSON_FILES: usize = 64;
 
 #[derive(Debug)]
 pub struct Factory {
@@ -68,16 +64,18 @@ pub async fn create(state: &SessionState, statement: &CreateExternalTable) -> Re
             files.extend(found.into_iter().map(|file| (location, file)));
         }
     }
+    // Reading goes by a file's first bytes. `INSERT` goes by this.
     let sample_name = files.first().map(|(_, file)| file.location.as_ref());
     if let (_, Some(codec)) = split_extension(sample_name.unwrap_or(&statement.locations[0]))
         && kind == "json"
     {
         (options.entry("format.compression".to_owned())).or_insert_with(|| codec.to_owned());
     }
-    let (format, dialect) = format(state, &kind, options, inferred)?;
+    let stock = |options: &_| format(state, &kind, options);
+    let (format, reader) = Reader::create(state, &kind, options, inferred, stock)?;
     let listed = Files::Listed(locations.clone());
     let mut table = FileTable::new(listed, format, Arc::new(Schema::empty()).into());
-    (table.cover.csv, table.inferred) = (dialect, inferred);
+    (table.cover.reader, table.inferred) = (reader, inferred);
     table.schema = if inferred {
         let partitions = partitions(state, &statement.table_partition_cols, &files)?;
         let files: Vec<_> = files.into_iter().map(|(_, file)| file).collect();
@@ -122,25 +120,14 @@ fn locations(texts: &[String]) -> Result<Vec<Location>> {
     }
 }
 
-type Formats = (Arc<dyn FileFormat>, Option<Arc<Dialect>>);
-
 fn format(
     state: &SessionState,
     kind: &str,
-    mut options: HashMap<String, String>,
-    inferred: bool,
-) -> Result<Formats> {
-    let extras = (kind == "csv")
-        .then(|| Dialect::take_extras(&mut options))
-        .transpose()?;
+    options: &HashMap<String, String>,
+) -> Result<Arc<dyn FileFormat>> {
     let factory = (state.get_file_format_factory(kind))
         .ok_or_else(|| Error::new(format!("this session cannot read {kind} files")))?;
-    let format = factory.create(state, &options)?;
-    if let Some((extras, csv)) = extras.zip(format.downcast_ref::<CsvFormat>()) {
-        let session = &state.config_options().catalog;
-        let dialect = Dialect::new(extras, csv.options(), session, inferred)?;
-        return Ok((format, Some(Arc::new(dialect))));
-    }
+    let format = factory.create(state, options)?;
     if let Some(parquet) = format.downcast_ref::<ParquetFormat>() {
         // Spark writes microseconds, and dates such as 9999-12-31 overflow nanoseconds.
         let mut options = parquet.options().clone();
@@ -148,9 +135,9 @@ fn format(
             .global
             .coerce_int96
             .get_or_insert_with(|| "us".to_owned());
-        return Ok((Arc::new(ParquetFormat::new().with_options(options)), None));
+        return Ok(Arc::new(ParquetFormat::new().with_options(options)));
     }
-    Ok((format, None))
+    Ok(format)
 }
 
 /// The stated partition columns or else, if the session infers them, those of the files' folders.
@@ -187,24 +174,13 @@ fn partitions(
 
 async fn infer(state: &SessionState, table: &FileTable, files: &[ObjectMeta]) -> Result<Schema> {
     let store = &state.runtime_env().object_store(table.files.store_url())?;
-    if let Some(dialect) = &table.cover.csv {
-        return csv::infer_schema(store, files, dialect).await;
+    if let Some(reader) = &table.cover.reader {
+        return reader.infer_schema(state, store, files).await;
     }
-    let untyped = table.format.get_ext() == "json";
-    let step = if untyped {
-        files.len().div_ceil(JSON_FILES).max(1)
-    } else {
-        1
-    };
-    let sample = files.iter().step_by(step);
-    let reads = sample.map(|file| table.footers.schema(state, &*table.format, store, file));
+    let reads = (files.iter()).map(|file| table.footers.schema(state, &*table.format, store, file));
     let reads = stream::iter(reads.collect::<Vec<_>>()).buffered(super::concurrency(state));
     let schemas: Vec<_> = reads.try_collect().await?;
-    schemas::merge(
-        &schemas,
-        |i| file_name(store, &files[i * step].location),
-        untyped,
-    )
+    schemas::merge(&schemas, |i| file_name(store, &files[i].location))
 }
 
 /// Some writers repeat a partition's column in its files. The folder's name counts.

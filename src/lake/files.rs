@@ -21,7 +21,7 @@ use crate::error::{Error, Result};
 
 const NULL_PARTITION: &str = "__HIVE_DEFAULT_PARTITION__";
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub enum Files {
     /// Whatever these locations hold when the table is scanned: at least one, all in one store.
     Listed(Vec<Location>),

@@ -86,21 +86,6 @@ impl Footers {
         files.try_collect().await
     }
 
-    /// Catches declared names that a JSON file spells otherwise. Its other faults show in the scan.
-    pub async fn check_names(
-        &self,
-        state: &dyn Session,
-        table: &FileTable,
-        store: &Arc<dyn ObjectStore>,
-        file: &ObjectMeta,
-    ) -> Result<()> {
-        let Ok(own) = self.schema(state, &*table.format, store, file).await else {
-            return Ok(());
-        };
-        let columns = table.schema.file_schema();
-        schemas::check_case(&own, columns).map_err(|misfit| refusal(misfit, store, file))
-    }
-
     async fn summarize(
         &self,
         state: &dyn Session,

@@ -1,5 +1,7 @@
 //! Finds the data files at a location, afresh each time.
 
+use std::path::PathBuf;
+
 use datafusion::catalog::Session;
 use futures::TryStreamExt;
 use object_store::path::Path;
@@ -17,6 +19,7 @@ pub async fn list(
 ) -> Result<Vec<ObjectMeta>> {
     let store = super::store(state.runtime_env(), location.url())?;
     let failed = |error| super::storage_error(format!("cannot read {location}"), error);
+    refuse_pipe(location.on_disk())?;
     let is_folder = location.base().is_collection();
     let options = &state.config_options().execution;
     let filter = Filter {
@@ -47,6 +50,16 @@ pub async fn list(
         };
     }
     let (mut files, mut passed_over) = listed.map_err(failed)?;
+    for file in files.iter().filter(|file| file.size == 0) {
+        let segments = filter.segments(&file.location);
+        if filter.is_visible(&segments) && filter.takes(&segments) {
+            refuse_pipe(
+                location
+                    .on_disk()
+                    .map(|folder| folder.join(segments.join("/"))),
+            )?;
+        }
+    }
     let mut matched = false;
     files.retain(|file| {
         let segments = filter.segments(&file.location);
@@ -70,6 +83,20 @@ pub async fn list(
     }
     files.sort_unstable_by(|a, b| a.location.cmp(&b.location));
     Ok(files)
+}
+
+/// A pipe has no size, so it would pass for an empty file, and it cannot be read twice.
+fn refuse_pipe(path: Option<PathBuf>) -> Result<()> {
+    let is_special = |path: &PathBuf| {
+        path.exists() && !path.is_file() && !path.is_dir() && path.as_os_str() != "/dev/null"
+    };
+    path.filter(is_special).map_or(Ok(()), |path| {
+        let what = format!(
+            "'{}' is a pipe or a device, not a regular file",
+            path.display()
+        );
+        Err(Error::new(what).hint("save its contents to a file first, which may be compressed"))
+    })
 }
 
 fn missing(location: &Location) -> Error {

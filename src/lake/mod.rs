@@ -4,15 +4,19 @@ mod csv;
 mod factory;
 mod files;
 mod footers;
+mod json;
 mod listing;
 mod location;
 mod morsels;
 mod overlap;
 mod paths;
+mod reader;
 mod s3;
 mod schemas;
 mod source;
+mod spelling;
 mod table;
+mod text;
 
 use std::sync::Arc;
 
@@ -32,6 +36,7 @@ use crate::error::{Error, Result};
 pub use location::{Location, disk_path};
 pub use overlap::refuse_overlap;
 pub use source::Cover;
+pub use spelling::keep_spellings;
 
 /// A context that reads `s3://` locations, `FROM 'path'` and files as people save them.
 pub fn context(state: SessionState) -> SessionContext {

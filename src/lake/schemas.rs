@@ -7,9 +7,8 @@ use arrow::datatypes::{DataType, Field, FieldRef, Fields, Schema, SchemaRef};
 use crate::error::{Error, Result};
 use crate::model::common_type;
 
-/// The schema that holds the rows of all `files`. `name` says how messages call the n-th, and
-/// `untyped` that their types were guessed from text.
-pub fn merge(files: &[SchemaRef], name: impl Fn(usize) -> String, untyped: bool) -> Result<Schema> {
+/// The schema that holds the rows of all `files`. `name` says how messages call the n-th.
+pub fn merge(files: &[SchemaRef], name: impl Fn(usize) -> String) -> Result<Schema> {
     let Some(first) = files.first() else {
         return Ok(Schema::empty());
     };
@@ -18,9 +17,9 @@ pub fn merge(files: &[SchemaRef], name: impl Fn(usize) -> String, untyped: bool)
         if file.fields() == &merged {
             continue;
         }
-        merged = merge_fields(&merged, file.fields(), untyped).map_err(|ours| {
+        merged = merge_fields(&merged, file.fields()).map_err(|ours| {
             let clashes = |field: &&FieldRef| match field.name() == ours.name() {
-                true => widen(field.data_type(), ours.data_type(), untyped).is_none(),
+                true => widen(field.data_type(), ours.data_type()).is_none(),
                 false => field.name().eq_ignore_ascii_case(ours.name()),
             };
             let other = (0..index).find_map(|i| Some((i, files[i].fields().iter().find(clashes)?)));
@@ -53,7 +52,7 @@ pub fn check(file: &Schema, table: &Schema, inferred: bool) -> Result<(), Misfit
         shared = true;
         let (name, wanted, found) = (column.name(), column.data_type(), field.data_type());
         let fits = |wide: DataType| wide == *wanted || is_text(&wide) || wide.is_nested();
-        if inferred && !widen(wanted, found, false).is_some_and(fits) {
+        if inferred && !widen(wanted, found).is_some_and(fits) {
             let what = format!("has the column \"{name}\" as {found}, and the table as {wanted}");
             return Err((what, "create the table again, so that it fits every file"));
         }
@@ -65,7 +64,7 @@ pub fn check(file: &Schema, table: &Schema, inferred: bool) -> Result<(), Misfit
 }
 
 /// Checks that no column would be all NULL because `file` spells it in another letter case.
-pub fn check_case(file: &Schema, table: &Schema) -> Result<(), Misfit> {
+fn check_case(file: &Schema, table: &Schema) -> Result<(), Misfit> {
     let names = table.fields().iter().map(|column| column.name());
     for name in names.filter(|name| file.fields().find(name).is_none()) {
         if let Some(alike) = other_case(file.fields(), table.fields(), name) {
@@ -83,12 +82,12 @@ fn other_case<'a>(among: &'a Fields, known: &Fields, name: &str) -> Option<&'a F
 }
 
 /// The error is the field of `new` that does not fit.
-fn merge_fields(known: &Fields, new: &Fields, untyped: bool) -> Result<Fields, FieldRef> {
+fn merge_fields(known: &Fields, new: &Fields) -> Result<Fields, FieldRef> {
     let optional = |field: &FieldRef| field.as_ref().clone().with_nullable(true);
     let mut merged = Vec::new();
     for field in known {
         merged.push(match new.find(field.name()) {
-            Some((_, other)) => merge_field(field, other, untyped).ok_or_else(|| other.clone())?,
+            Some((_, other)) => merge_field(field, other).ok_or_else(|| other.clone())?,
             None if let Some(alike) = other_case(new, known, field.name()) => {
                 return Err(alike.clone());
             }
@@ -103,8 +102,8 @@ fn merge_fields(known: &Fields, new: &Fields, untyped: bool) -> Result<Fields, F
     Ok(merged.into())
 }
 
-fn merge_field(a: &Field, b: &Field, untyped: bool) -> Option<Field> {
-    let data_type = widen(a.data_type(), b.data_type(), untyped)?;
+fn merge_field(a: &Field, b: &Field) -> Option<Field> {
+    let data_type = widen(a.data_type(), b.data_type())?;
     let nullable = a.is_nullable() || b.is_nullable();
     Some(a.clone().with_data_type(data_type).with_nullable(nullable))
 }
@@ -113,23 +112,19 @@ fn is_text(data_type: &DataType) -> bool {
     data_type.is_string() || data_type.is_binary()
 }
 
-fn widen(a: &DataType, b: &DataType, untyped: bool) -> Option<DataType> {
+fn widen(a: &DataType, b: &DataType) -> Option<DataType> {
     use DataType::{Dictionary, Float64, LargeList, List, Null, Struct};
     // A double holds every integer of up to 32 bits.
-    let exact = |t: &DataType| {
-        t.is_floating() || t.is_integer() && (untyped || t.primitive_width() < Some(8))
-    };
+    let exact = |t: &DataType| t.is_floating() || t.is_integer() && t.primitive_width() < Some(8);
     match (a, b) {
         _ if a == b => Some(a.clone()),
         (Null, other) | (other, Null) => Some(other.clone()),
-        (Dictionary(_, values), other) | (other, Dictionary(_, values)) => {
-            widen(values, other, untyped)
-        }
+        (Dictionary(_, values), other) | (other, Dictionary(_, values)) => widen(values, other),
         _ if a.is_string() && b.is_string() => Some(DataType::Utf8View),
         _ if a.is_binary() && b.is_binary() => Some(DataType::BinaryView),
-        (Struct(a), Struct(b)) => merge_fields(a, b, untyped).ok().map(Struct),
+        (Struct(a), Struct(b)) => merge_fields(a, b).ok().map(Struct),
         (List(a) | LargeList(a), List(b) | LargeList(b)) => {
-            Some(List(Arc::new(merge_field(a, b, untyped)?)))
+            Some(List(Arc::new(merge_field(a, b)?)))
         }
         _ => common_type(a, b).or_else(|| (exact(a) && exact(b)).then_some(Float64)),
     }

@@ -1,6 +1,6 @@
 //! The one operator of ours in a scan: a thin cover over DataFusion's file sources.
 //!
-//! Planning is the stock source's. The cover names the file in errors, and reads CSV itself.
+//! Planning is the stock source's. The cover names the file in errors, and reads CSV and JSON itself.
 
 use std::fmt;
 use std::sync::Arc;
@@ -10,7 +10,6 @@ use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::config::ConfigOptions;
 use datafusion::datasource::listing::PartitionedFile;
 use datafusion::datasource::physical_plan::{FileGroup, FileOpener, FileScanConfig, FileSource};
-use datafusion::datasource::projection::{ProjectionOpener, SplitProjection};
 use datafusion::datasource::source::DataSourceExec;
 use datafusion::physical_expr::projection::ProjectionExprs;
 use datafusion::physical_expr::{
@@ -24,13 +23,13 @@ use datafusion_datasource::morsel::Morselizer;
 use object_store::ObjectStore;
 use serde::{Deserialize, Serialize};
 
-use super::csv::{Dialect, Opener};
 use super::morsels::{Naming, Opening};
+use super::reader::Reader;
 
 /// What a scan has beyond DataFusion's own operators. It holds no credentials.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct Cover {
-    pub(super) csv: Option<Arc<Dialect>>,
+    pub(super) reader: Option<Reader>,
 }
 
 #[cfg_attr(not(feature = "cluster"), allow(dead_code))]
@@ -107,19 +106,10 @@ impl FileSource for Covered {
         config: &FileScanConfig,
         partition: usize,
     ) -> Result<Arc<dyn FileOpener>> {
-        let (Some(dialect), Some(projection)) = (&self.cover.csv, self.stock.projection()) else {
-            return self.stock.create_file_opener(store, config, partition);
-        };
-        let schema = self.table_schema().file_schema();
-        let projection = SplitProjection::new(schema, projection);
-        let opener = Opener {
-            store,
-            dialect: Arc::clone(dialect),
-            schema: Arc::clone(schema),
-            projection: projection.file_indices.clone(),
-            batch_size: self.batch_size,
-        };
-        ProjectionOpener::try_new(projection, Arc::new(opener), schema)
+        match self.cover.reader.as_ref().zip(self.stock.projection()) {
+            Some((reader, columns)) => reader.opener(store, &*self.stock, columns, self.batch_size),
+            None => self.stock.create_file_opener(store, config, partition),
+        }
     }
 
     fn create_morselizer(
@@ -128,7 +118,7 @@ impl FileSource for Covered {
         config: &FileScanConfig,
         partition: usize,
     ) -> Result<Box<dyn Morselizer>> {
-        if self.cover.csv.is_some() {
+        if self.cover.reader.is_some() {
             return Ok(Box::new(Opening(
                 self.create_file_opener(store, config, partition)?,
             )));

@@ -8,7 +8,6 @@ use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::{Constraints, Result, Statistics, project_schema};
 use datafusion::datasource::file_format::FileFormat;
-use datafusion::datasource::file_format::json::JsonFormat;
 use datafusion::datasource::file_format::parquet::ParquetFormat;
 use datafusion::datasource::listing::helpers::expr_applicable_for_cols;
 use datafusion::datasource::listing::{
@@ -25,17 +24,16 @@ use datafusion_datasource::{TableSchema, compute_all_files_statistics};
 use object_store::ObjectStore;
 
 use super::Cover;
-use super::csv::learn_header;
 use super::files::Files;
 use super::footers::Footers;
 
 /// DataFusion's `ListingTable`, but for how it finds, checks and names its files.
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub struct FileTable {
     pub(super) files: Files,
     pub(super) format: Arc<dyn FileFormat>,
     pub(super) schema: TableSchema,
-    pub(super) footers: Footers,
+    pub(super) footers: Arc<Footers>,
     /// Whether the schema comes from the files.
     pub(super) inferred: bool,
     pub(super) cover: Cover,
@@ -51,7 +49,7 @@ impl FileTable {
             files,
             format,
             schema,
-            footers: Footers::default(),
+            footers: Arc::default(),
             inferred: false,
             cover: Cover::default(),
             order: Vec::new(),
@@ -76,11 +74,6 @@ impl FileTable {
     ) -> Result<Vec<PartitionedFile>> {
         if self.format.is::<ParquetFormat>() {
             return Ok(self.footers.describe(state, self, store, files).await?);
-        }
-        if self.format.is::<JsonFormat>() && !self.inferred {
-            self.footers
-                .check_names(state, self, store, &files[0].object_meta)
-                .await?;
         }
         let unknown = Arc::new(Statistics::new_unknown(self.schema.file_schema()));
         let files = files.into_iter();
@@ -179,9 +172,8 @@ impl TableProvider for FileTable {
         }
         let store = state.runtime_env().object_store(self.files.store_url())?;
         let mut cover = self.cover.clone();
-        if let Some(dialect) = &mut cover.csv {
-            let files: Vec<_> = files.iter().map(|file| &file.object_meta).collect();
-            *dialect = learn_header(&store, &files, self.schema.file_schema(), dialect).await?;
+        if let Some(reader) = &mut cover.reader {
+            (reader.prepare(state, &store, &files, self.schema.file_schema())).await?;
         }
         let files = FileGroup::new(self.describe(state, &store, files).await?);
         let orderings = self.orderings(state, &files)?;

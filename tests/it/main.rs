@@ -21,4 +21,5 @@ mod slt;
 mod source_queries;
 mod sources;
 mod support;
+mod text_files;
 mod verify;

@@ -2,34 +2,37 @@
 
 use std::sync::Arc;
 
-use arrow::csv::reader::Format;
-use arrow::datatypes::{DataType, Field, Schema, TimeUnit};
+use arrow::datatypes::{DataType, Field, Schema};
+use datafusion::prelude::SessionConfig;
 use futures::{StreamExt, TryStreamExt, stream};
 use object_store::{ObjectMeta, ObjectStore};
 
 use super::Dialect;
-use super::file::CsvFile;
 use super::header::{column_names, positions};
-use super::values::{Values, survives};
+use super::rows::Body;
+use super::scan::open;
 use crate::error::{Error, Result};
+use crate::lake::text::{FILES_AT_A_TIME, Guess, TextFile, Warner};
 
 /// What each file adds to the sample once that is full.
 const ROWS_PER_FILE: usize = 4;
-const FILES_AT_A_TIME: usize = 16;
 
 pub async fn infer_schema(
+    session: &SessionConfig,
     store: &Arc<dyn ObjectStore>,
     files: &[ObjectMeta],
     dialect: &Arc<Dialect>,
 ) -> Result<Schema> {
+    // The scan warns about what it skips.
+    let quiet = Warner::default();
     let opening = files
         .iter()
-        .map(|file| CsvFile::open(store, file, 0..file.size, dialect, &[]));
+        .map(|file| open(store, file, dialect, &[], &quiet));
     let mut opened = stream::iter(opening.collect::<Vec<_>>()).buffered(FILES_AT_A_TIME);
-    let (mut names, mut samples) = (Vec::<String>::new(), Vec::<Vec<String>>::new());
+    let (mut names, mut guesses) = (Vec::<String>::new(), Vec::<Guess>::new());
     let (mut budget, mut first) = (dialect.sample_rows, None);
-    while let Some(mut file) = opened.try_next().await? {
-        let own = column_names(&file.layout);
+    while let Some((file, layout)) = opened.try_next().await? {
+        let own = column_names(&layout);
         let known = positions(&names, &own);
         if own.is_empty() {
             continue;
@@ -49,48 +52,44 @@ pub async fn infer_schema(
             })
         });
         let places: Vec<_> = places.collect();
-        samples.resize_with(names.len(), Vec::new);
-        let values = file.values()?;
-        let sample = file.next(budget.max(ROWS_PER_FILE), |cells| {
-            for (index, place) in places.iter().enumerate() {
-                samples[*place].extend(cells.column(index).flat_map(|cell| spell(&values, cell)));
-            }
-            Ok(cells.lines.len())
-        });
+        guesses.resize_with(names.len(), Guess::default);
         // As in DataFusion, a sample of no rows makes every column text.
         if dialect.sample_rows > 0 {
-            budget = budget.saturating_sub(sample.await?.unwrap_or(0));
+            let (body, rows) = (Body::new(layout, dialect)?, budget.max(ROWS_PER_FILE));
+            budget = budget.saturating_sub(sample(file, &body, rows, &places, &mut guesses).await?);
         }
     }
-    let fields = (names.into_iter().zip(samples))
-        .map(|(name, sample)| Field::new(name, data_type(&sample).unwrap_or(DataType::Utf8), true));
+    let fields = names.iter().zip(guesses).map(|(name, guess)| {
+        let data_type = guess.data_type(name, session);
+        Field::new(name, data_type.unwrap_or(DataType::Utf8), true)
+    });
     Ok(Schema::new(fields.collect::<Vec<_>>()))
 }
 
-/// The cell as Arrow's inference should see it.
-fn spell(values: &Values, cell: &str) -> Option<String> {
-    let value = values.trimmed(cell)?;
-    Some(match values.with_decimal_point(value) {
-        Some(number) => number.into_owned(),
-        None if value.parse::<f64>().is_ok() => "text".to_owned(),
-        None => value.to_owned(),
-    })
-}
-
-/// The type that DataFusion would infer, if that loses nothing.
-fn data_type(sample: &[String]) -> Option<DataType> {
-    let mut column = csv::Writer::from_writer(Vec::new());
-    (sample
-        .iter()
-        .try_for_each(|value| column.write_record([value])))
-    .ok()?;
-    let column = column.into_inner().ok()?;
-    let (schema, _) = Format::default().infer_schema(&column[..], None).ok()?;
-    let inferred = match schema.fields().first()?.data_type() {
-        // Later rows may be more precise than the sample.
-        DataType::Timestamp(unit, _) => DataType::Timestamp(TimeUnit::Microsecond.max(*unit), None),
-        other => other.clone(),
-    };
-    let keeps_all = sample.iter().all(|value| survives(value, &inferred));
-    (keeps_all && !inferred.is_null()).then_some(inferred)
+/// Adds up to `limit` rows to the guesses at `places`, and returns how many there were.
+async fn sample(
+    mut file: TextFile,
+    body: &Body,
+    limit: usize,
+    places: &[usize],
+    guesses: &mut [Guess],
+) -> Result<usize> {
+    let mut count = 0;
+    while count < limit {
+        let added = file.next(|window| {
+            Ok(body.rows(window, limit - count)?.map(|rows| {
+                for (index, place) in places.iter().enumerate() {
+                    for value in body.column(&rows, index, false).into_iter().flatten() {
+                        guesses[*place].add(value, body.dialect.decimal_comma);
+                    }
+                }
+                rows.offsets.len()
+            }))
+        });
+        match added.await? {
+            Some(added) => count += added,
+            None => break,
+        }
+    }
+    Ok(count)
 }

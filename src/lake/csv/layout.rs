@@ -1,14 +1,14 @@
 //! Reads a file's delimiter, title lines and header off its first rows, or says what is unclear.
 
-use std::collections::HashSet;
-
-use super::header::position;
-use super::records::{Records, is_blank, line_feeds, not_utf8};
-use super::text::BYTE_ORDER_MARK;
-use super::{Dialect, Fault, excerpt};
+use super::Dialect;
+use super::reading::{Reading, Row, choose};
+use super::records::Records;
+use crate::lake::text::{BYTE_ORDER_MARK, Fault, Loss, Window, excerpt};
 
 const DELIMITERS: [u8; 4] = [b',', b';', b'\t', b'|'];
-const SAMPLE_ROWS: usize = 40;
+/// The layout is read off at least this many rows, or this many bytes if rows are very long.
+const FEWEST_ROWS: usize = 16;
+const LONG_HEAD: usize = 8 << 20;
 
 #[derive(Debug, Default)]
 pub struct Layout {
@@ -17,248 +17,128 @@ pub struct Layout {
     pub header: Vec<String>,
     /// The cells in a row; 0 if the file has no rows.
     pub width: usize,
-    /// The offset at which the data rows start.
-    pub body: usize,
     /// Whether the header has spaces around its delimiters, so that values have too.
     pub padded: bool,
+    /// Whether, as far as can be seen, no value holds a line break.
+    pub lines_are_rows: bool,
 }
 
-struct Row {
-    cells: Vec<Vec<u8>>,
-    line: u64,
-    /// The offset after it.
-    end: usize,
-}
-
-impl Row {
-    /// The number of cells up to the last that holds something.
-    fn used(&self) -> usize {
-        let last = self.cells.iter().rposition(|cell| !is_blank(cell));
-        last.map_or(0, |index| index + 1)
-    }
-
-    fn filled(&self) -> usize {
-        self.cells.iter().filter(|cell| !is_blank(cell)).count()
-    }
-
-    fn names(&self) -> Vec<String> {
-        let name = |cell: &Vec<u8>| String::from_utf8_lossy(cell).trim().to_owned();
-        self.cells.iter().map(name).collect()
-    }
-}
-
-/// The first rows, as one delimiter cuts them.
-struct Reading {
-    delimiter: u8,
-    rows: Vec<Row>,
-    /// The commonest number of cells, and how many rows have it.
-    width: usize,
-    support: usize,
-    /// How many rows at the top are too narrow to belong to the table.
-    titles: usize,
-}
-
-/// `head` is the start of the text, or all of it if `complete`. `columns` may be unknown.
+/// Uses the window up to the first row of data; `None` if it is too short to tell. `columns` may be
+/// unknown.
 pub fn detect(
-    head: &[u8],
-    complete: bool,
+    window: &mut Window,
     dialect: &Dialect,
     columns: &[String],
-) -> Result<Layout, Fault> {
-    let (start, announced) = prologue(head, dialect);
-    let stated = dialect.delimiter.or(announced);
-    if let Some(delimiter) = stated.filter(|_| !dialect.has_header && !columns.is_empty()) {
-        return Ok(Layout {
-            delimiter,
-            width: columns.len(),
-            body: start,
-            ..Layout::default()
-        });
-    }
-    let occurs = |delimiter: &u8| *delimiter == b',' || head.contains(delimiter);
-    let candidates = match stated {
+) -> Result<Option<Layout>, Fault> {
+    let Some((start, announced)) = prologue(window, dialect) else {
+        return Ok(None);
+    };
+    let occurs = |mark: &u8| *mark == b',' || window.text.as_bytes().contains(mark);
+    let candidates = match dialect.delimiter.or(announced) {
         Some(delimiter) => vec![delimiter],
         None => DELIMITERS.into_iter().filter(occurs).collect(),
     };
-    let mut readings = Vec::new();
-    for delimiter in candidates {
-        let reading = Reading::new(head, start, complete, dialect, delimiter);
-        if let Some(header) = reading.row_that_names(columns, dialect) {
-            return reading.with_header(header);
-        }
-        readings.push(reading);
+    let read = |delimiter| Reading::new(window, start, dialect, delimiter);
+    let readings: Vec<_> = candidates.into_iter().map(read).collect();
+    let enough = if window.text.len() < LONG_HEAD {
+        FEWEST_ROWS
+    } else {
+        1
+    };
+    if !window.is_last && readings.iter().any(|reading| reading.rows.len() < enough) {
+        return Ok(None);
     }
-    let reading = choose(readings, columns.len())?;
-    if reading.rows.is_empty() || !dialect.has_header {
-        let first = reading.rows.first().map_or(0, |row| row.cells.len());
-        return Ok(Layout {
-            delimiter: reading.delimiter,
-            width: if columns.is_empty() {
-                first
-            } else {
-                columns.len()
-            },
-            body: start,
-            ..Layout::default()
-        });
-    }
-    if reading.titles > 0 && !reading.has_clear_title() {
-        return Err(reading.unclear_title());
-    }
-    reading.with_header(reading.titles)
+    let named = readings
+        .iter()
+        .find_map(|it| Some((it, it.row_that_names(columns, dialect)?)));
+    let mut layout = match named {
+        Some((reading, header)) => with_header(reading, header, window)?,
+        None => match choose(readings, columns.len())? {
+            reading if reading.rows.is_empty() || !dialect.has_header => {
+                window.used = start;
+                without_header(&reading, columns.len())
+            }
+            reading if reading.titles > 0 && !reading.has_clear_title() => {
+                return Err(reading.unclear_title(window));
+            }
+            reading => with_header(&reading, reading.titles, window)?,
+        },
+    };
+    layout.lines_are_rows =
+        !dialect.newlines_in_values && !spans_lines(window, dialect, layout.delimiter);
+    Ok(Some(layout))
 }
 
 /// The offset after a byte-order mark, skipped lines and Excel's `sep=;`, and what that announces.
-fn prologue(head: &[u8], dialect: &Dialect) -> (usize, Option<u8>) {
-    let mut rest = head.strip_prefix(BYTE_ORDER_MARK).unwrap_or(head);
-    let line_end = Some(dialect.line_end()).filter(|end| head.contains(end));
-    let line_end = line_end.unwrap_or(b'\r');
-    let skipped = rest.split_inclusive(|byte| *byte == line_end);
-    let skipped = skipped.take(dialect.skip_rows.unwrap_or(0));
-    rest = &rest[skipped.map(<[u8]>::len).sum()..];
-    match rest {
-        [b's', b'e', b'p', b'=', delimiter, b'\r' | b'\n', after @ ..] if dialect.has_header => {
-            (head.len() - after.len(), Some(*delimiter))
+fn prologue(window: &Window, dialect: &Dialect) -> Option<(usize, Option<u8>)> {
+    let mut lines = Records::new(window, dialect, b',');
+    lines.at = window.text.len() - window.text.trim_start_matches(BYTE_ORDER_MARK).len();
+    if !(0..dialect.skip_rows.unwrap_or(0)).all(|_| lines.skip_line().is_some()) {
+        return window.is_last.then_some((lines.at, None));
+    }
+    let start = lines.at;
+    Some(match lines.skip_line().map(str::as_bytes) {
+        Some([b's', b'e', b'p', b'=', mark]) if dialect.has_header => (lines.at, Some(*mark)),
+        _ => (start, None),
+    })
+}
+
+fn spans_lines(window: &Window, dialect: &Dialect, delimiter: u8) -> bool {
+    let (mut records, mut cells) = (Records::new(window, dialect, delimiter), Vec::new());
+    records.at = window.used;
+    while let Ok(Some(record)) = records.next(&mut cells) {
+        if record.spans_lines {
+            return true;
         }
-        _ => (head.len() - rest.len(), None),
+        cells.clear();
+    }
+    false
+}
+
+fn without_header(reading: &Reading, columns: usize) -> Layout {
+    let first = reading.rows.first().map_or(0, |row| row.cells.len());
+    Layout {
+        delimiter: reading.delimiter,
+        width: if columns == 0 { first } else { columns },
+        ..Layout::default()
     }
 }
 
-/// The reading that makes the best table. The first stands if none gives several columns.
-fn choose(mut readings: Vec<Reading>, columns: usize) -> Result<Reading, Fault> {
-    let rank = |reading: &Reading| {
-        let fits = reading.width == columns;
-        let first_is_cut = reading.rows.first().is_some_and(|row| row.cells.len() > 1);
-        match reading.width {
-            ..=1 => (fits, first_is_cut, false, 0),
-            _ => (fits, first_is_cut, reading.titles == 0, reading.support),
-        }
-    };
-    readings.sort_by_key(|reading| std::cmp::Reverse(rank(reading)));
-    if let [best, next, ..] = &readings[..]
-        && next.width > 1
-        && rank(best) == rank(next)
-    {
-        let [best, next] = [best, next].map(|reading| reading.delimiter.escape_ascii());
-        return Err(
-            Fault::new(format!("both '{best}' and '{next}' could be its delimiter"))
-                .hint(format!("say which, as in OPTIONS (delimiter '{next}')")),
-        );
+fn with_header(reading: &Reading, index: usize, window: &mut Window) -> Result<Layout, Fault> {
+    let (titles, row) = (&reading.rows[..index], &reading.rows[index]);
+    if let Some(fault) = &row.fault {
+        return Err(fault.clone());
     }
-    Ok(readings.swap_remove(0))
-}
-
-impl Reading {
-    fn new(head: &[u8], start: usize, complete: bool, dialect: &Dialect, delimiter: u8) -> Self {
-        let mut records = Records::new(dialect, delimiter);
-        let (mut rows, mut input) = (Vec::new(), &head[start..]);
-        let skipped = line_feeds(&head[..start]);
-        while rows.len() < SAMPLE_ROWS
-            && (records.read(&mut input) || complete && records.finish().unwrap_or(false))
-        {
-            if !is_blank(records.text()) {
-                rows.push(Row {
-                    cells: records.fields().map(<[u8]>::to_vec).collect(),
-                    line: skipped + records.line(),
-                    end: head.len() - input.len(),
-                });
-            }
-            records.discard();
-        }
-        let with_width = |width| rows.iter().filter(move |row| row.cells.len() == width);
-        let widths = rows.iter().map(|row| row.cells.len());
-        let commonest = widths.map(|width| (with_width(width).count(), width)).max();
-        let (support, width) = commonest.unwrap_or_default();
-        let used = with_width(width).map(Row::used).max().unwrap_or(0);
-        let fullest = with_width(width).map(Row::filled).max().unwrap_or(0);
-        // Spreadsheets pad a title, or a heading over several columns, with empty cells.
-        let is_title = |row: &&Row| {
-            let is_heading = !is_blank(&row.cells[0]) && row.filled() * 2 <= fullest;
-            is_heading || row.used() < used && (row.cells.len() < width || row.used() * 2 <= used)
-        };
-        let may_have_titles =
-            dialect.has_header && dialect.skip_rows.is_none() && !dialect.truncated_rows;
-        let titles = rows.iter().position(|row| !is_title(&row)).unwrap_or(0);
-        Self {
-            delimiter,
-            width,
-            support,
-            titles: if may_have_titles { titles } else { 0 },
-            rows,
-        }
+    if let [first, ..] = titles {
+        let above = window.line(row.start) - 1;
+        let shown = Vec::from_iter(titles.iter().map(|title| excerpt(title.text))).join(", ");
+        window.warn(Loss::Title, "", || {
+            let what = format!("skipped {shown} as a title above {}", excerpt(row.text));
+            Fault::new(what).at(first.start).hint(format!(
+                "add OPTIONS (skip_rows {above}) to ask for this, or skip_rows 0 if the first \
+                     line is the header"
+            ))
+        });
     }
-
-    /// The row that holds every one of `columns`, if only narrower rows are above it.
-    fn row_that_names(&self, columns: &[String], dialect: &Dialect) -> Option<usize> {
-        if columns.is_empty() || !dialect.has_header {
-            return None;
-        }
-        let names_all = |row: &Row| {
-            let names = row.names();
-            (columns.iter()).all(|column| position(&names, column).is_some())
-        };
-        let reach = if dialect.skip_rows.is_some() {
-            1
-        } else {
-            SAMPLE_ROWS
-        };
-        let mut widest = 0;
-        self.rows.iter().take(reach).position(|row| {
-            let wider = row.filled() > widest;
-            widest = widest.max(row.filled());
-            wider && names_all(row)
-        })
-    }
-
-    /// A title is clear if the row below it can only be a header.
-    fn has_clear_title(&self) -> bool {
-        let (titles, [header, data @ ..]) = self.rows.split_at(self.titles) else {
-            return false;
-        };
-        let numeric = |cell: &[u8]| cell.trim_ascii().first().is_some_and(u8::is_ascii_digit);
-        let names = &header.cells[..header.used()];
-        let distinct: HashSet<_> = names.iter().collect();
-        let heads_numbers = |index| {
-            let cells = data.iter().flat_map(|row: &Row| row.cells.get(index));
-            let mut values = cells.filter(|cell: &&Vec<u8>| !is_blank(cell)).peekable();
-            values.peek().is_some() && values.all(|cell| numeric(cell))
-        };
-        let set_apart = titles.last().is_some_and(|row| row.line + 1 < header.line);
-        titles.iter().all(|row| row.used() * 2 <= names.len())
-            && distinct.len() == names.len()
-            && !names.iter().any(|name| is_blank(name) || numeric(name))
-            && (set_apart || (0..names.len()).any(heads_numbers))
-    }
-
-    fn unclear_title(&self) -> Fault {
-        let (first, next) = (&self.rows[0], &self.rows[self.titles]);
-        let delimiter = char::from(self.delimiter).to_string();
-        let text = excerpt(&first.names()[..first.used()].join(&delimiter));
-        let (line, cells, above) = (next.line, next.used(), next.line - 1);
-        let what =
-            format!("{text} could be a title or the header, as line {line} has {cells} cells");
-        Fault::new(what).at(first.line).hint(format!(
-            "if the header is on line {line}, add OPTIONS (skip_rows {above}); if not, add \
-             skip_rows 0, check the option delimiter, and quote the values that hold it"
-        ))
-    }
-
-    fn with_header(&self, index: usize) -> Result<Layout, Fault> {
-        let row = &self.rows[index];
-        if let Some(cell) = row.cells.iter().find(|cell| str::from_utf8(cell).is_err()) {
-            return Err(not_utf8(cell).at(row.line));
-        }
-        // A delimiter at the end of each line makes no column.
-        let used = self.rows[index..].iter().map(Row::used).max().unwrap_or(0);
-        let mut header = row.names();
-        header.truncate(used);
-        let cells = &row.cells[..header.len()];
-        Ok(Layout {
-            delimiter: self.delimiter,
-            width: header.len(),
-            body: row.end,
-            padded: cells.len() > 1 && cells[1..].iter().all(|cell| cell.starts_with(b" ")),
-            header,
-        })
-    }
+    window.used = row.end;
+    // A delimiter at the end of each line makes no column.
+    let used = reading.rows[index..]
+        .iter()
+        .map(Row::used)
+        .max()
+        .unwrap_or(0);
+    let header = row.cells[..used.min(row.cells.len())].to_vec();
+    let written = row.text.trim_end_matches(char::from(reading.delimiter));
+    let mut after_delimiters = written
+        .split(char::from(reading.delimiter))
+        .skip(1)
+        .peekable();
+    let is_cut = header.len() > 1 && after_delimiters.peek().is_some();
+    Ok(Layout {
+        delimiter: reading.delimiter,
+        width: header.len(),
+        padded: is_cut && after_delimiters.all(|text| text.starts_with(' ')),
+        header,
+        ..Layout::default()
+    })
 }

@@ -1,203 +1,213 @@
-//! Cuts text into records, and keeps a batch of them as one buffer and the ends of its cells.
+//! Cuts text into records and cells, as RFC 4180 says.
+//!
+//! The `csv` crate reads any text somehow: it joins what follows a closing quote to the value, and
+//! keeps a quote that follows a space. Both change data unnoticed, so this tokenizer is our own.
 
-use csv_core::ReadRecordResult;
+use std::borrow::Cow;
 
-use super::{Dialect, Fault};
+use memchr::memchr2;
 
-pub struct Records {
-    tokenizer: csv_core::Reader,
-    line_end: u8,
-    data: Vec<u8>,
-    /// How much of `data` is in use.
-    filled: usize,
-    /// Cell `i` is `data[bounds[i]..bounds[i + 1]]`; `bounds[0]` is 0.
-    bounds: Vec<usize>,
-    /// The cells of kept records, and of the record being read.
-    kept: usize,
-    cells: usize,
-    /// The line on which each kept record ends, and the last record read.
-    lines: Vec<u64>,
-    line: u64,
-    /// Whether the last record ended more than a line after the one before it.
-    skipped_lines: bool,
+use super::Dialect;
+use crate::lake::text::{BYTE_ORDER_MARK, Fault, Window, excerpt};
+
+pub const PIECE_HINT: &str = "a large file is read in pieces, which fails if values span lines; if \
+                              they do, add OPTIONS (newlines_in_values true)";
+
+pub struct Records<'a> {
+    text: &'a str,
+    is_last: bool,
+    is_piece: bool,
+    quote: Option<u8>,
+    escape: Option<u8>,
+    comment: Option<u8>,
+    delimiter: u8,
+    terminator: Option<u8>,
+    /// The bytes that end a cell.
+    stops: [bool; 256],
+    /// Where the next record starts.
+    pub at: usize,
 }
 
-impl Records {
-    pub fn new(dialect: &Dialect, delimiter: u8) -> Self {
+pub struct Record<'a> {
+    pub start: usize,
+    /// As it is in the file, without its line end.
+    pub text: &'a str,
+    /// Whether a quoted value holds a line break.
+    pub spans_lines: bool,
+}
+
+impl<'a> Records<'a> {
+    pub fn new(window: &Window<'a>, dialect: &Dialect, delimiter: u8) -> Self {
+        let mut stops = [false; 256];
+        let [one, other] = dialect.terminator.map_or(*b"\r\n", |end| [end; 2]);
+        for stop in [delimiter, one, other] {
+            stops[usize::from(stop)] = true;
+        }
         Self {
-            tokenizer: dialect.tokenizer(delimiter),
-            line_end: dialect.line_end(),
-            data: vec![0; 256],
-            filled: 0,
-            bounds: vec![0; 32],
-            kept: 0,
-            cells: 0,
-            lines: Vec::new(),
-            line: 0,
-            skipped_lines: false,
+            text: window.text,
+            is_last: window.is_last,
+            is_piece: window.is_piece,
+            quote: dialect.quote,
+            escape: dialect.escape,
+            comment: dialect.comment,
+            delimiter,
+            terminator: dialect.terminator,
+            stops,
+            at: 0,
         }
     }
 
-    /// Consumes `input` up to the end of a record, and tells whether it got there. The record must
-    /// then be kept or discarded.
-    pub fn read(&mut self, input: &mut &[u8]) -> bool {
-        while !input.is_empty() {
-            let (data, ends) = (
-                &mut self.data[self.filled..],
-                &mut self.bounds[self.cells + 1..],
-            );
-            let (result, consumed, written, cells) = self.tokenizer.read_record(input, data, ends);
-            let ended_line = input[..consumed].last() == Some(&b'\n');
-            *input = &input[consumed..];
-            self.filled += written;
-            self.cells += cells;
-            match result {
-                ReadRecordResult::OutputFull => self.data.resize(self.data.len() * 2, 0),
-                ReadRecordResult::OutputEndsFull => self.bounds.resize(self.bounds.len() * 2, 0),
-                ReadRecordResult::InputEmpty | ReadRecordResult::End => {}
-                ReadRecordResult::Record => {
-                    let start = self.bounds[self.kept];
-                    for end in &mut self.bounds[self.kept + 1..=self.cells] {
-                        *end += start;
-                    }
-                    let line = self.tokenizer.line() - u64::from(ended_line);
-                    (self.skipped_lines, self.line) = (line > self.line + 1, line);
-                    return true;
-                }
+    /// Adds the next record's cells to `cells`; `None` if the window has no whole record left.
+    /// An empty line is one empty cell.
+    pub fn next(&mut self, cells: &mut Vec<Cow<'a, str>>) -> Result<Option<Record<'a>>, Fault> {
+        let before = cells.len();
+        let record = self.record(cells);
+        if !matches!(record, Ok(Some(_))) {
+            cells.truncate(before);
+        }
+        record
+    }
+
+    /// Passes over the next line, whatever its quotes, and returns it.
+    pub fn skip_line(&mut self) -> Option<&'a str> {
+        let [one, other] = self.line_ends();
+        let end = memchr2(one, other, &self.text.as_bytes()[self.at..]);
+        let (start, end) = (self.at, end.map_or(self.text.len(), |end| self.at + end));
+        self.at = self.after_line_end(end).filter(|after| *after > start)?;
+        Some(&self.text[start..end])
+    }
+
+    fn record(&mut self, cells: &mut Vec<Cow<'a, str>>) -> Result<Option<Record<'a>>, Fault> {
+        let bytes = self.text.as_bytes();
+        // Files that were joined end to end repeat the mark.
+        if self.text[self.at..].starts_with(BYTE_ORDER_MARK) {
+            self.at += BYTE_ORDER_MARK.len_utf8();
+        }
+        while self.comment.is_some() && bytes.get(self.at).copied() == self.comment {
+            if self.skip_line().is_none() {
+                return Ok(None);
             }
         }
-        false
-    }
-
-    /// Ends the text, and tells whether that ended a record.
-    pub fn finish(&mut self) -> Result<bool, Fault> {
-        if self.read(&mut [self.line_end].as_slice()) {
-            return Ok(true);
+        let (start, mut at, mut spans_lines) = (self.at, self.at, false);
+        if start == bytes.len() {
+            return Ok(None);
         }
-        match self.text() {
-            [] => Ok(false),
-            open => Err(Fault::new("a quoted value starts here and never ends")
-                .at(self.tokenizer.line().saturating_sub(line_feeds(open)))),
+        loop {
+            let first = self.after_spaces(at);
+            if let Some(quote) = self.quote.filter(|quote| bytes.get(first) == Some(quote)) {
+                let Some((cell, end)) = self.quoted(first, quote)? else {
+                    return Ok(None);
+                };
+                spans_lines |= self.has_line_end(&cell);
+                cells.push(cell);
+                at = end;
+            } else {
+                let length = bytes[at..].iter().position(|byte| self.stops(*byte));
+                let end = length.map_or(bytes.len(), |length| at + length);
+                cells.push(Cow::Borrowed(&self.text[at..end]));
+                at = end;
+            }
+            if bytes.get(at) != Some(&self.delimiter) {
+                break;
+            }
+            at += 1;
         }
+        Ok(self.after_line_end(at).map(|next| {
+            self.at = next;
+            Record {
+                start,
+                text: &self.text[start..at],
+                spans_lines,
+            }
+        }))
     }
 
-    /// The cells of the record just read, without anything between them.
-    pub fn text(&self) -> &[u8] {
-        &self.data[self.bounds[self.kept]..self.filled]
-    }
-
-    pub fn width(&self) -> usize {
-        self.cells - self.kept
-    }
-
-    pub fn fields(&self) -> impl Iterator<Item = &[u8]> {
-        let bounds = self.bounds[self.kept..=self.cells].windows(2);
-        bounds.map(|cell| &self.data[cell[0]..cell[1]])
-    }
-
-    /// The line on which the record just read starts.
-    pub fn line(&self) -> u64 {
-        self.line.saturating_sub(line_feeds(self.text()))
-    }
-
-    /// Whether a quote that was never closed ran on to a later row's quoted value. That value's
-    /// opening quote then ends the cell's quoting, and its closing one is left over.
-    pub fn swallowed_rows(&self, quote: u8, delimiter: u8) -> bool {
-        self.skipped_lines
-            && self.fields().any(|cell| {
-                let quotes = cell.iter().filter(|byte| **byte == quote).count();
-                cell.ends_with(&[quote])
-                    && quotes == 1
-                    && cell.contains(&b'\n')
-                    && cell.contains(&delimiter)
-            })
-    }
-
-    pub fn discard(&mut self) {
-        self.cells = self.kept;
-        self.filled = self.bounds[self.kept];
-    }
-
-    /// Adds the record to the batch, cut or padded to `width` cells.
-    pub fn keep(&mut self, width: usize) {
-        let end = self.kept + width;
-        if end != self.cells {
-            self.bounds.resize(self.bounds.len().max(end + 1), 0);
-            self.bounds[self.cells.min(end) + 1..=end].fill(self.filled);
-            self.filled = self.bounds[end];
-        }
-        (self.kept, self.cells) = (end, end);
-        self.lines.push(self.line);
-    }
-
-    pub fn rows(&self) -> usize {
-        self.lines.len()
-    }
-
-    pub fn bytes(&self) -> usize {
-        self.filled
-    }
-
-    /// Empties the batch, between two records.
-    pub fn clear(&mut self) {
-        (self.kept, self.cells, self.filled) = (0, 0, 0);
-        self.lines.clear();
-    }
-
-    /// The batch as text.
-    pub fn cells(&self) -> Result<Cells<'_>, Fault> {
-        let bounds = &self.bounds[..=self.kept];
-        let (data, width) = (
-            &self.data[..bounds[self.kept]],
-            self.kept / self.rows().max(1),
-        );
-        let whole = |text: &&str| bounds.iter().all(|at| text.is_char_boundary(*at));
-        let Some(text) = str::from_utf8(data).ok().filter(whole) else {
-            let cells = bounds.windows(2).map(|cell| &data[cell[0]..cell[1]]);
-            let bad = cells
-                .enumerate()
-                .find(|(_, cell)| str::from_utf8(cell).is_err());
-            let (index, cell) = bad.unwrap_or_default();
-            return Err(not_utf8(cell).at(self.lines[index / width]));
+    /// The value whose quote opens at `open`, and where its cell ends.
+    fn quoted(&self, open: usize, quote: u8) -> Result<Option<(Cow<'a, str>, usize)>, Fault> {
+        let (bytes, escape) = (self.text.as_bytes(), self.escape.unwrap_or(quote));
+        let (mut unescaped, mut from, mut search) = (String::new(), open + 1, open + 1);
+        let close = loop {
+            let mark = (bytes.get(search..)).and_then(|rest| memchr2(quote, escape, rest));
+            let Some(mark) = mark.map(|mark| search + mark) else {
+                return match self.is_last {
+                    true => Err(self.never_ends(open)),
+                    false => Ok(None),
+                };
+            };
+            if bytes[mark] == quote && bytes.get(mark + 1) != Some(&quote) {
+                break mark;
+            }
+            unescaped.push_str(&self.text[from..mark]);
+            (from, search) = (mark + 1, mark + 2);
         };
-        Ok(Cells {
-            text,
-            bounds,
-            width,
-            lines: &self.lines,
+        let end = self.after_spaces(close + 1);
+        if bytes.get(end).is_some_and(|byte| !self.stops(*byte)) {
+            return Err(self.goes_on(open, close));
+        }
+        let rest = &self.text[from..close];
+        Ok(Some(match from == open + 1 {
+            true => (Cow::Borrowed(rest), end),
+            false => (Cow::Owned(unescaped + rest), end),
+        }))
+    }
+
+    fn stops(&self, byte: u8) -> bool {
+        self.stops[usize::from(byte)]
+    }
+
+    fn after_spaces(&self, mut at: usize) -> usize {
+        while self.text.as_bytes().get(at) == Some(&b' ') && !self.stops(b' ') {
+            at += 1;
+        }
+        at
+    }
+
+    fn line_ends(&self) -> [u8; 2] {
+        self.terminator.map_or(*b"\r\n", |end| [end; 2])
+    }
+
+    fn has_line_end(&self, text: &str) -> bool {
+        let [one, other] = self.line_ends();
+        memchr2(one, other, text.as_bytes()).is_some()
+    }
+
+    /// `None` if the line that seems to end at `end` may go on in the next window.
+    fn after_line_end(&self, end: usize) -> Option<usize> {
+        match self.text.as_bytes()[end..] {
+            [] | [b'\r'] => self.is_last.then_some(self.text.len()),
+            [b'\r', b'\n', ..] if self.terminator.is_none() => Some(end + 2),
+            _ => Some(end + 1),
+        }
+    }
+
+    fn never_ends(&self, open: usize) -> Fault {
+        let fault = Fault::new("a quoted value starts here and never ends").at(open);
+        self.advise(fault, "the file may be cut short")
+    }
+
+    fn goes_on(&self, open: usize, close: usize) -> Fault {
+        let what = match self.has_line_end(&self.text[open..close]) {
+            true => "a quote seems to be left open, and takes in the rows below".to_owned(),
+            false => {
+                let cell = excerpt(self.text[open..].lines().next().unwrap_or_default());
+                format!("text follows the closing quote in {cell}")
+            }
+        };
+        let advice = "a quote inside a quoted value is written twice, or after a mark that the \
+                      option escape names";
+        self.advise(Fault::new(what).at(open), advice)
+    }
+
+    fn advise(&self, fault: Fault, advice: &str) -> Fault {
+        let hint = format!("{advice}; if the file never quotes, add OPTIONS (quote '')");
+        fault.hint(match self.is_piece {
+            true => format!("{PIECE_HINT}. Otherwise, {hint}"),
+            false => hint,
         })
     }
-}
-
-#[derive(Clone, Copy)]
-pub struct Cells<'a> {
-    text: &'a str,
-    bounds: &'a [usize],
-    width: usize,
-    /// Each row's line.
-    pub lines: &'a [u64],
-}
-
-impl<'a> Cells<'a> {
-    pub fn column(self, index: usize) -> impl ExactSizeIterator<Item = &'a str> + Clone {
-        (0..self.lines.len()).map(move |row| {
-            let cell = row * self.width + index;
-            &self.text[self.bounds[cell]..self.bounds[cell + 1]]
-        })
-    }
-}
-
-pub fn not_utf8(cell: &[u8]) -> Fault {
-    let cell = super::excerpt(&String::from_utf8_lossy(cell));
-    Fault::new(format!("{cell} is not valid UTF-8"))
-        .hint("give the file's encoding, as in OPTIONS (encoding 'windows-1252')")
-}
-
-pub fn line_feeds(bytes: &[u8]) -> u64 {
-    bytes.iter().filter(|byte| **byte == b'\n').count() as u64
 }
 
 /// Whether there is nothing but spaces, or the end-of-file mark of DOS.
-pub fn is_blank(bytes: &[u8]) -> bool {
-    (bytes.iter()).all(|byte| matches!(byte, b' ' | b'\t' | b'\r' | 0x1a))
+pub fn is_blank(cell: &str) -> bool {
+    (cell.bytes()).all(|byte| matches!(byte, b' ' | b'\t' | b'\r' | 0x1a))
 }

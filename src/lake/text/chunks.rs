@@ -1,24 +1,26 @@
 //! A stored file as chunks of UTF-8, whatever its compression and encoding.
 
 use std::future::ready;
+use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
+use async_compression::tokio::bufread::{BzDecoder, GzipDecoder, XzDecoder, ZstdDecoder};
 use bytes::Bytes;
-use datafusion::datasource::file_format::file_compression_type::FileCompressionType;
-use datafusion::error::DataFusionError;
 use encoding_rs::{DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE};
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 use object_store::{ObjectMeta, ObjectStore};
+use tokio_util::io::{ReaderStream, StreamReader};
 
 use super::Fault;
 
 /// Enough to see a file's layout, or to finish a line.
 const SMALL_READ: u64 = 64 << 10;
 const LARGE_READ: u64 = 2 << 20;
-
-pub const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
+const UNPACKED_CHUNK: usize = 256 << 10;
+/// Enough to see a file's compression and encoding.
+const SIGNATURE: usize = 512;
 
 pub type Chunks = BoxStream<'static, Result<Bytes, Fault>>;
 
@@ -35,18 +37,15 @@ pub async fn whole(
     stated: Option<&'static Encoding>,
 ) -> Result<Text, Fault> {
     let (mut start, mut chunks) = peek(read(store, file, 0..file.size)).await?;
-    let compression = compression(&start);
-    if compression.is_compressed() {
-        let packed = chunks.map_err(|fault| DataFusionError::Execution(fault.what));
-        let unpacked = compression.convert_stream(packed.boxed());
-        let damaged = |error| Fault::new(format!("it is damaged or cut short: {error}"));
-        (start, chunks) = peek(unpacked.map_err(damaged)?.map_err(damaged).boxed()).await?;
+    let mut verbatim = true;
+    if let Some(unpack) = codec(&start) {
+        (start, chunks) = peek(unpack(chunks)).await?;
+        verbatim = false;
     }
     let encoding = encoding(&start, stated)?;
     if encoding != UTF_8 {
-        chunks = transcode(chunks, encoding);
+        (chunks, verbatim) = (transcode(chunks, encoding), false);
     }
-    let verbatim = encoding == UTF_8 && !compression.is_compressed();
     Ok(Text { chunks, verbatim })
 }
 
@@ -100,47 +99,92 @@ fn read(store: &Arc<dyn ObjectStore>, file: &ObjectMeta, wanted: Range<u64>) -> 
             }
             let bytes = store.get_ranges(&path, std::slice::from_ref(&range)).await;
             let bytes = bytes.map_err(|error| Fault::new(crate::lake::cause(error)))?;
-            Ok(bytes.into_iter().next().map(|bytes| (bytes, range.end)))
+            match bytes.into_iter().next() {
+                Some(bytes) if bytes.len() as u64 == range.end - start => {
+                    Ok(Some((bytes, range.end)))
+                }
+                _ => Err(Fault::new("it became shorter while it was read")),
+            }
         }
     });
     chunks.boxed()
 }
 
-async fn peek(mut chunks: Chunks) -> Result<(Bytes, Chunks), Fault> {
-    let first = chunks.try_next().await?.unwrap_or_default();
-    let again = stream::once(ready(Ok(first.clone())));
-    Ok((first, again.chain(chunks.fuse()).boxed()))
+/// The start of `chunks`, and all of them.
+async fn peek(chunks: Chunks) -> Result<(Bytes, Chunks), Fault> {
+    let (mut chunks, mut start) = (chunks.fuse(), Vec::new());
+    while start.len() < SIGNATURE
+        && let Some(chunk) = chunks.try_next().await?
+    {
+        start.extend_from_slice(&chunk);
+    }
+    let start = Bytes::from(start);
+    let again = stream::once(ready(Ok(start.clone())));
+    Ok((start, again.chain(chunks).boxed()))
 }
 
-fn compression(start: &[u8]) -> FileCompressionType {
-    match start {
-        [0x1f, 0x8b, ..] => FileCompressionType::GZIP,
-        [0x28, 0xb5, 0x2f, 0xfd, ..] => FileCompressionType::ZSTD,
-        [0xfd, b'7', b'z', b'X', b'Z', 0, ..] => FileCompressionType::XZ,
-        [b'B', b'Z', b'h', _, b'1', b'A', b'Y', b'&', ..] => FileCompressionType::BZIP2,
-        _ => FileCompressionType::UNCOMPRESSED,
+/// What unpacks a file that starts so, if it is compressed.
+fn codec(start: &[u8]) -> Option<fn(Chunks) -> Chunks> {
+    // Parallel compressors and `cat` write several streams, and a decoder ends after the first
+    // unless it is told otherwise. The decoders share no trait that does so.
+    macro_rules! every_stream {
+        ($decoder:ident) => {
+            Some(|packed: Chunks| {
+                let mut decoder =
+                    $decoder::new(StreamReader::new(packed.map_err(io::Error::other)));
+                decoder.multiple_members(true);
+                let unpacked = ReaderStream::with_capacity(decoder, UNPACKED_CHUNK);
+                unpacked.map_err(damaged).boxed()
+            })
+        };
     }
+    match start {
+        [0x1f, 0x8b, ..] => every_stream!(GzipDecoder),
+        // The second is a frame that holds no data, with which `pzstd` starts.
+        [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => {
+            every_stream!(ZstdDecoder)
+        }
+        [0xfd, b'7', b'z', b'X', b'Z', ..] => every_stream!(XzDecoder),
+        // A block follows, or the end of an empty stream.
+        [b'B', b'Z', b'h', b'1'..=b'9', b'1' | 0x17, b'A' | 0x72, ..] => every_stream!(BzDecoder),
+        _ => None,
+    }
+}
+
+/// A decoder's error, unless it only passes on the store's.
+fn damaged(error: io::Error) -> Fault {
+    let damaged = |error| Fault::new(format!("it is damaged or cut short: {error}"));
+    error.downcast().unwrap_or_else(damaged)
 }
 
 fn encoding(start: &[u8], stated: Option<&'static Encoding>) -> Result<&'static Encoding, Fault> {
     let other = |kind: &str, hint: &str| Err(Fault::new(format!("it is {kind}")).hint(hint));
     let zeros = |parity| {
-        let half = start.iter().take(512).skip(parity).step_by(2);
+        let half = start.iter().take(SIGNATURE).skip(parity).step_by(2);
         half.filter(|byte| **byte == 0).count()
     };
     match start {
         [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] | [1..=255, 0, 0, 0, _, _, 0, 0, ..] => {
             other("in the encoding UTF-32", "save it as UTF-8")
         }
-        [b'P', b'K', 3, 4, ..] | [0xd0, 0xcf, 0x11, 0xe0, ..] => {
-            other("a spreadsheet or a zip archive", "save it as CSV")
+        [b'P', b'K', 3, 4, ..] | [0xd0, 0xcf, 0x11, 0xe0, ..] => other(
+            "a spreadsheet or a zip archive",
+            "save it as CSV, or unpack it",
+        ),
+        _ if start.get(257..262) == Some(b"ustar") && start.contains(&0) => {
+            other("a tar archive", "unpack it")
         }
+        [4, 0x22, 0x4d, 0x18, ..] | [0xff, 6, 0, 0, b's', b'N', ..] => other(
+            "compressed with LZ4 or Snappy",
+            "use gzip, bzip2, xz or zstd",
+        ),
+        _ if codec(start).is_some() => other("compressed twice", "unpack it once"),
         [b'P', b'A', b'R', b'1', 0x15, ..] => other("a Parquet file", "write STORED AS PARQUET"),
         _ if let Some((marked, _)) = Encoding::for_bom(start) => Ok(marked),
         _ if let Some(stated) = stated => Ok(stated),
         // Without a mark, UTF-16 shows in the zero half of each delimiter and digit.
-        _ if zeros(1) * 8 > start.len().min(512) => Ok(UTF_16LE),
-        _ if zeros(0) * 8 > start.len().min(512) => Ok(UTF_16BE),
+        _ if zeros(1) * 8 > start.len().min(SIGNATURE) => Ok(UTF_16LE),
+        _ if zeros(0) * 8 > start.len().min(SIGNATURE) => Ok(UTF_16BE),
         _ => Ok(UTF_8),
     }
 }
