@@ -13,6 +13,8 @@ pub struct Program {
 
 #[derive(Debug, Clone)]
 pub struct Body {
+    /// Its types are coerced, as are those of the expressions over it.
+    ///
     /// The mapping fires once per distinct row of this plan, which need not remove repeats itself.
     pub plan: LogicalPlan,
     /// One expression over `plan` for each of the mapping's values, not yet cast.

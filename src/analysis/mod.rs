@@ -20,6 +20,7 @@ use std::sync::Arc;
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use serde::{Deserialize, Serialize};
 
+pub use crate::model::plain_type;
 pub use block::{Block, Firing, Source};
 pub use classes::Class;
 pub use component::{Component, Routing};
@@ -27,7 +28,7 @@ pub use conflict_graph::{ConflictGraph, connected};
 pub use determinant::Determinant;
 pub use flow::check_constant_flow;
 pub use layout::{AssignmentColumn, Layout, Route};
-pub use positions::{occurrences, plain_type};
+pub use positions::occurrences;
 pub use skolem::with_hidden_tables;
 
 use crate::error::Result;

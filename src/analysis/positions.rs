@@ -2,8 +2,6 @@
 
 use std::ops::{Index, IndexMut};
 
-use arrow::datatypes::DataType;
-
 use crate::model::{Atom, Column, Egd, HeadTerm, Scenario, Table, Term, Tgd};
 
 /// A table and one of its columns.
@@ -120,15 +118,4 @@ pub fn equated(scenario: &Scenario) -> PerPosition<bool> {
         cells.into_iter().for_each(|cell| equated[cell] = true);
     }
     equated
-}
-
-/// The type without its encoding: no dictionary, and one kind of text and of bytes.
-pub fn plain_type(data_type: &DataType) -> DataType {
-    match data_type {
-        DataType::Utf8View | DataType::LargeUtf8 => DataType::Utf8,
-        DataType::BinaryView | DataType::LargeBinary => DataType::Binary,
-        DataType::Dictionary(_, values) => plain_type(values),
-        DataType::RunEndEncoded(_, values) => plain_type(values.data_type()),
-        other => other.clone(),
-    }
 }

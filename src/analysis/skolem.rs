@@ -4,11 +4,8 @@ use std::borrow::Cow;
 
 use arrow::datatypes::DataType;
 
-use super::positions::{self, plain_type, positions_of};
 use crate::error::{Error, Result};
-use crate::model::{
-    Atom, Column, ColumnType, Existential, Fd, HeadTerm, Scenario, Table, Term, common_type,
-};
+use crate::model::{Atom, Column, ColumnType, Fd, HeadTerm, Scenario, Table, Term, common_type};
 
 /// The type of a hidden column that takes its values from the columns it is linked to.
 pub const UNTYPED: DataType = DataType::Null;
@@ -18,52 +15,45 @@ pub fn with_hidden_tables(scenario: &Scenario) -> Result<Cow<'_, Scenario>> {
     let mut extended = Cow::Borrowed(scenario);
     let declared = scenario.tables.len();
     for (index, mapping) in scenario.mappings.iter().enumerate() {
-        for (number, name, arguments) in skolem_terms(&mapping.existentials) {
-            let types = arguments.iter().map(|argument| match argument {
-                HeadTerm::Value(value) => plain_type(&mapping.values[*value].data_type),
-                _ => UNTYPED,
-            });
+        for term in mapping.skolem_terms() {
             let extended = extended.to_mut();
-            let table = hidden_table(extended, declared, name, types.collect())?;
-            let terms = [arguments, &[HeadTerm::Existential(number)]].concat();
+            let table = hidden_table(extended, declared, term.function, term.types, same_label)?;
+            let terms = [term.arguments, &[HeadTerm::Existential(term.existential)]].concat();
             extended.mappings[index].head.push(Atom { table, terms });
         }
     }
     for (index, tgd) in scenario.tgds.iter().enumerate() {
-        for (number, name, arguments) in skolem_terms(&tgd.existentials) {
-            let types = arguments.iter().map(|argument| match argument {
-                Term::Constant(text) if text.parse::<i64>().is_ok() => DataType::Int64,
-                Term::Constant(_) => DataType::Utf8,
-                _ => positions_of(&tgd.body, argument)
-                    .into_iter()
-                    .find_map(|cell| match &positions::column(&scenario.tables, cell).ty {
-                        ColumnType::Scalar(data_type) => Some(data_type.clone()),
-                        ColumnType::Surrogate => None,
-                    })
-                    .unwrap_or(UNTYPED),
-            });
+        for term in tgd.skolem_terms(&scenario.tables) {
             let extended = extended.to_mut();
-            let table = hidden_table(extended, declared, name, types.collect())?;
-            let terms = [arguments, &[Term::Existential(number)]].concat();
+            let table = hidden_table(extended, declared, term.function, term.types, common_type)?;
+            let terms = [term.arguments, &[Term::Existential(term.existential)]].concat();
             extended.tgds[index].head.push(Atom { table, terms });
         }
     }
     Ok(extended)
 }
 
-fn skolem_terms<T>(existentials: &[Existential<T>]) -> impl Iterator<Item = (usize, &str, &[T])> {
-    let numbered = existentials.iter().enumerate();
-    numbered.filter_map(|(number, e)| Some((number, e.name.as_str(), e.arguments.as_deref()?)))
+/// The common type of two arguments in mappings. Their terms are labelled by the arguments' values,
+/// so those that get one label must meet, and a label reads a timestamp without a zone as UTC.
+fn same_label(a: &DataType, b: &DataType) -> Option<DataType> {
+    common_type(a, b).or_else(|| match (a, b) {
+        (DataType::Timestamp(x, _), DataType::Timestamp(y, _)) => {
+            Some(DataType::Timestamp(*x.max(y), Some("+00:00".into())))
+        }
+        _ => None,
+    })
 }
 
-/// The table of function `name` for arguments of these types. Arguments that cannot be compared,
+/// The table of function `name` for arguments of these types. Arguments that have no `common` type,
 /// such as 1 and '1', are never equal, so they get a table of their own.
 fn hidden_table(
     scenario: &mut Scenario,
     declared: usize,
     name: &str,
-    mut types: Vec<DataType>,
+    types: Vec<Option<DataType>>,
+    common: fn(&DataType, &DataType) -> Option<DataType>,
 ) -> Result<usize> {
+    let mut types: Vec<_> = types.into_iter().map(|ty| ty.unwrap_or(UNTYPED)).collect();
     if let Some(nested) = types.iter().find(|data_type| data_type.is_nested()) {
         return Err(
             Error::new(format!("an argument of {name}(...) has the type {nested}"))
@@ -80,7 +70,7 @@ fn hidden_table(
         let pairs = table.columns.iter().zip(&types);
         let widened = pairs.map(|(column, new)| match (column.ty.data_type(), new) {
             (&UNTYPED, other) | (other, &UNTYPED) => Some(other.clone()),
-            (old, new) => common_type(old, new),
+            (old, new) => common(old, new),
         });
         if let Some(widened) = widened.collect() {
             table.columns = columns(widened);

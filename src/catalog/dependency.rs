@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use super::head::existential_index;
 use super::table::{self, Place};
 use crate::error::{Error, Result};
-use crate::model::{Atom, Egd, Existential, Fd, Scenario, Table, Term, Tgd, parse_constant};
+use crate::model::{Atom, Constant, Egd, Existential, Fd, Scenario, Table, Term, Tgd};
 use crate::sql::{self, DependencyForm, Name, did_you_mean};
 
 /// Adds `dependency` to `scenario`.
@@ -125,7 +125,9 @@ impl<'a> Rule<'a> {
     /// A term at `place`, or an argument of a Skolem term.
     fn head_term(&mut self, term: &sql::Term, place: Option<Place<'a>>) -> Result<Term> {
         let (name, arguments) = match term {
-            sql::Term::Constant(constant) => return bind_constant(constant, place),
+            sql::Term::Constant(constant) => {
+                return bind_constant(constant, place).map(Term::Constant);
+            }
             sql::Term::Variable(name) => match self.indexes.get(&name.text) {
                 Some(&variable) => {
                     if let Some(place) = place {
@@ -189,7 +191,8 @@ impl<'a> Rule<'a> {
             }
             sql::Term::Constant(constant) => (places.iter())
                 .try_for_each(|place| bind_constant(constant, Some(*place)).map(drop))
-                .map(|()| Term::Constant(constant.text.clone())),
+                .and_then(|()| bind_constant(constant, places.first().copied()))
+                .map(Term::Constant),
             sql::Term::Skolem { .. } => Err(Error::new("an equality cannot hold a Skolem term")),
         };
         Ok((variable, term.map_err(|error| error.at(whole))?))
@@ -214,13 +217,13 @@ pub fn not_in_body<'a>(name: &Name, variables: impl Iterator<Item = &'a str> + C
         .at(name.span.clone())
 }
 
-fn bind_constant(constant: &sql::Constant, place: Option<Place>) -> Result<Term> {
-    if let Some(place) = place {
-        let data_type = place.type_for(&sql::quote_text(&constant.text))?;
-        parse_constant(&constant.text, data_type)
-            .map_err(|error| error.context(&place.to_string()))?;
-    }
-    Ok(Term::Constant(constant.text.clone()))
+/// Reads a constant as the type of its column, or as an argument of a Skolem term.
+pub fn bind_constant(constant: &sql::Constant, place: Option<Place>) -> Result<Constant> {
+    let Some(place) = place else {
+        return Ok(Constant::untyped(&constant.text, constant.quoted));
+    };
+    let data_type = place.type_for(&sql::quote_text(&constant.text))?;
+    Constant::new(&constant.text, data_type).map_err(|error| error.context(&place.to_string()))
 }
 
 /// The egd as a functional dependency, if it says that two rows of one table which agree on some

@@ -3,9 +3,10 @@
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
+use arrow::datatypes::DataType;
 use datafusion::common::DFSchemaRef;
 use datafusion::common::tree_node::TreeNode;
-use datafusion::logical_expr::{EmptyRelation, Expr, LogicalPlan, Projection};
+use datafusion::logical_expr::{EmptyRelation, Expr, ExprSchemable, LogicalPlan, Projection};
 use datafusion::sql::sqlparser::ast;
 
 use super::head::BodyValue;
@@ -53,16 +54,7 @@ pub fn expression(
     if let Some(what) = refused {
         return Err(not_per_row(what));
     }
-
-    // Only the analyser knows the type that an expression has once its operands are coerced.
-    let row = LogicalPlan::EmptyRelation(EmptyRelation {
-        produce_one_row: false,
-        schema: schema.clone(),
-    });
-    let analyzed = Projection::try_new(vec![expr.clone()], Arc::new(row))
-        .and_then(|projection| sources.analyze(LogicalPlan::Projection(projection)))
-        .map_err(explain)?;
-    let data_type = analyzed.schema().field(0).data_type().clone();
+    let (expr, data_type) = coerce(expr, schema, sources).map_err(explain)?;
     let sql = match &written.ast {
         ast::Expr::Identifier(_)
         | ast::Expr::CompoundIdentifier(_)
@@ -76,6 +68,27 @@ pub fn expression(
         expr,
         value: Value { sql, data_type },
     })
+}
+
+/// The expression with its operands coerced, and its type. Before that, `CASE` claims the type of
+/// its first branch, and whatever asks for the type is misled.
+pub fn coerce(
+    expr: Expr,
+    schema: &DFSchemaRef,
+    sources: &Sources,
+) -> datafusion::error::Result<(Expr, DataType)> {
+    if let Expr::Column(_) | Expr::Literal(..) = expr {
+        let data_type = expr.get_type(schema)?;
+        return Ok((expr, data_type));
+    }
+    let row = LogicalPlan::EmptyRelation(EmptyRelation {
+        produce_one_row: false,
+        schema: schema.clone(),
+    });
+    let projection = Projection::try_new(vec![expr], Arc::new(row))?;
+    let analyzed = sources.analyze(LogicalPlan::Projection(projection))?;
+    let data_type = analyzed.schema().field(0).data_type().clone();
+    Ok((analyzed.expressions().swap_remove(0).unalias(), data_type))
 }
 
 pub fn has_subquery(tree: &impl ast::Visit) -> bool {

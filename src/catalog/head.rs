@@ -63,6 +63,10 @@ impl<'a> Head<'a> {
         if let Some(place) = place {
             value.check_fits(place)?;
         }
+        // As in SQL, each call of `random()` has a value of its own.
+        if value.expr.is_volatile() {
+            self.indexes.remove(&value.expr);
+        }
         let index = self.indexes.entry(value.expr.clone()).or_insert_with(|| {
             self.values.push(value);
             self.values.len() - 1

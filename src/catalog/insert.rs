@@ -3,11 +3,11 @@
 use std::collections::{HashMap, HashSet};
 
 use arrow::datatypes::{DataType, Field};
-use datafusion::common::{Column, DFSchema};
-use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder};
+use datafusion::common::{Column, DFSchema, DFSchemaRef};
+use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder};
 use datafusion::sql::sqlparser::ast::{self, Query, SelectItem, SetExpr};
 
-use super::expression::has_subquery;
+use super::expression::{coerce, has_subquery};
 use super::head::{BodyValue, Filled, Head, check_literal};
 use super::table::Place;
 use super::{Sources, diagnose};
@@ -100,7 +100,7 @@ fn values(
     sources: &Sources,
 ) -> Result<LogicalPlan> {
     let explain = |error| diagnose(error, &query.text, sources.state);
-    let nothing = DFSchema::empty();
+    let nothing = DFSchemaRef::new(DFSchema::empty());
     let cell = |(written, place): (&ast::Expr, Place)| {
         let ast = ast::ExprWithAlias {
             expr: written.clone(),
@@ -110,7 +110,7 @@ fn values(
             .state
             .create_logical_expr_from_sql_expr(ast, &nothing)
             .map_err(explain)?;
-        let data_type = expr.get_type(&nothing).map_err(explain)?;
+        let (expr, data_type) = coerce(expr, &nothing, sources).map_err(explain)?;
         let value = BodyValue {
             expr,
             value: Value {

@@ -1,11 +1,10 @@
 //! Binds a mapping of any form to a body plan and a head.
 
-use arrow::datatypes::DataType;
-use datafusion::common::ScalarValue;
-use datafusion::logical_expr::lit;
+use datafusion::logical_expr::{Expr, LogicalPlanBuilder, lit};
 
+use super::dependency::bind_constant;
 use super::head::{BodyValue, Head, literal_sql};
-use super::rule_body::{self, RuleBody, read_constant};
+use super::rule_body::{self, RuleBody};
 use super::table::{self, Place};
 use super::{Sources, for_each, insert, priority};
 use crate::error::Result;
@@ -57,7 +56,12 @@ pub async fn bind(
         .values
         .into_iter()
         .map(|bound| (bound.expr, bound.value));
-    let (expressions, values) = values.unzip();
+    let (expressions, values): (Vec<_>, _) = values.unzip();
+    // Repeats of a row are one firing, but `uuid()` in the head would give each its own facts.
+    let plan = match expressions.iter().chain(&priority).any(Expr::is_volatile) {
+        true => LogicalPlanBuilder::from(plan).distinct()?.build()?,
+        false => plan,
+    };
     let mapping = model::Mapping {
         name: mapping.name.text.clone(),
         body_sql,
@@ -102,13 +106,7 @@ fn rule_term(
             None => Ok(head.existential(name, None)),
         },
         Term::Constant(constant) => {
-            let value = match place {
-                Some(place) => {
-                    read_constant(constant, place.type_for(&sql::quote_text(&constant.text))?)
-                        .map_err(|error| error.context(&place.to_string()))?
-                }
-                None => untyped_constant(constant),
-            };
+            let value = bind_constant(constant, place)?.value()?;
             let described = Value {
                 sql: literal_sql(&value),
                 data_type: value.data_type(),
@@ -132,14 +130,4 @@ fn rule_term(
             Ok(head.existential(function, Some(arguments)))
         }
     }
-}
-
-/// An argument of a Skolem term has no column to take its type from, so it is read as SQL would.
-fn untyped_constant(constant: &sql::Constant) -> ScalarValue {
-    let is_number = !constant.quoted && constant.text.ends_with(|c: char| c.is_ascii_digit());
-    let mut numbers = [DataType::Int64, DataType::Float64]
-        .into_iter()
-        .filter(|_| is_number);
-    let number = numbers.find_map(|data_type| read_constant(constant, &data_type).ok());
-    number.unwrap_or_else(|| constant.text.as_str().into())
 }

@@ -15,6 +15,7 @@ mod mapping;
 mod priority;
 mod rule_body;
 mod show;
+mod skolem;
 mod sources;
 mod table;
 

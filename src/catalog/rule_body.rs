@@ -15,7 +15,7 @@ use super::Sources;
 use super::head::{BodyValue, literal_sql};
 use super::table::check_arity;
 use crate::error::{Error, Result};
-use crate::model::{Table, Value, parse_constant};
+use crate::model::{self, Table, Value, plain_type};
 use crate::sql::{Atom, Constant, DistinctNames, Term, quote_name};
 
 /// DataFusion's optimiser takes time cubic in the length of a run of joins; a projection ends one.
@@ -77,16 +77,13 @@ pub async fn bind(atoms: &[Atom], targets: &[Table], sources: &Sources<'_>) -> R
     project(&scans, join(&scans, atoms)?)
 }
 
-pub fn read_constant(constant: &Constant, data_type: &DataType) -> Result<ScalarValue> {
+fn read_constant(constant: &Constant, data_type: &DataType) -> Result<ScalarValue> {
     let data_type = match data_type {
         DataType::Dictionary(_, values) => values,
         DataType::Null => &DataType::Utf8,
         other => other,
     };
-    Ok(ScalarValue::try_from_array(
-        &parse_constant(&constant.text, data_type)?,
-        0,
-    )?)
+    model::Constant::new(&constant.text, data_type)?.value()
 }
 
 async fn scan<'a>(
@@ -107,6 +104,8 @@ async fn scan<'a>(
     let is_view = provider.get_logical_plan().is_some();
     let mut plan = LogicalPlanBuilder::scan(table.clone(), provider_as_source(provider), None)?;
     if is_view {
+        // A view that was made from a DataFrame has not had its types coerced yet.
+        plan = sources.analyze(plan.build()?)?.into();
         sources.check_plan(plan.plan(), targets)?;
     }
     let parts: Vec<_> = table.to_vec().iter().map(|part| quote_name(part)).collect();
@@ -186,14 +185,7 @@ fn check_joinable(variable: &str, a: &BodyValue, b: &BodyValue) -> Result<()> {
 }
 
 fn is_text(data_type: &DataType) -> bool {
-    use DataType::{Binary, BinaryView, Dictionary, LargeBinary, LargeUtf8, Utf8, Utf8View};
-    match data_type {
-        Dictionary(_, values) => is_text(values),
-        other => matches!(
-            other,
-            Utf8 | LargeUtf8 | Utf8View | Binary | LargeBinary | BinaryView
-        ),
-    }
+    matches!(plain_type(data_type), DataType::Utf8 | DataType::Binary)
 }
 
 /// The scans, joined.

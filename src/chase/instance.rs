@@ -11,6 +11,7 @@ use super::{Statistics, Supervisor};
 use crate::analysis::{Analysis, Component, Firing, Source};
 use crate::error::{Error, Result};
 use crate::label::Salt;
+use crate::model::Constant;
 use crate::rows::LargeColumn;
 
 pub struct Instance<'a> {
@@ -21,8 +22,8 @@ pub struct Instance<'a> {
     pub blocks: Vec<Assignments>,
     pub classes: Vec<Values>,
     pub relations: Vec<Facts>,
-    /// The node of each constant of a target rule, by the rule's name, the class and the text.
-    pub rule_constants: HashMap<(&'a str, usize, &'a str), u32>,
+    /// The node of each constant of a target rule, by the rule's name, the class and the constant.
+    pub rule_constants: HashMap<(&'a str, usize, &'a Constant), u32>,
     pub fds: FdIndexes,
     /// What each determinant has yet to see, followed by what target rules have for each relation.
     pub backlogs: Vec<Backlog>,

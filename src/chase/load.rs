@@ -14,10 +14,10 @@ use super::{Supervisor, threads};
 use crate::analysis::{Analysis, Component, Source, occurrences};
 use crate::error::Result;
 use crate::label::{self, Stored};
-use crate::model::{Term, parse_constant};
+use crate::model::{Constant, Term};
 use crate::rows::{Column, LargeColumn, Slice, normalize_floats, pieces, width_of};
 
-type RuleConstants<'a> = HashMap<(&'a str, usize, &'a str), u32>;
+type RuleConstants<'a> = HashMap<(&'a str, usize, &'a Constant), u32>;
 
 impl<'a> Instance<'a> {
     pub fn load(
@@ -77,7 +77,7 @@ impl<'a> Instance<'a> {
             blocks,
             classes: Vec::new(),
             relations,
-            rule_constants: add_rule_constants(analysis, component, &mut pools)?,
+            rule_constants: add_rule_constants(component, &mut pools)?,
             fds: FdIndexes::new(component),
             backlogs: std::iter::repeat_with(Backlog::default)
                 .take(backlogs)
@@ -288,7 +288,6 @@ fn empty_pools(component: &Component) -> Vec<LargeColumn> {
 }
 
 fn add_rule_constants<'a>(
-    analysis: &Analysis,
     component: &'a Component,
     pools: &mut [LargeColumn],
 ) -> Result<RuleConstants<'a>> {
@@ -310,20 +309,18 @@ fn add_rule_constants<'a>(
     }
     let mut nodes = RuleConstants::new();
     for (rule, ((relation, column), term)) in found {
-        let Term::Constant(text) = term else { continue };
-        let relation = &component.relations[relation];
-        let declared = analysis.scenario.tables[relation.table].columns[column]
-            .ty
-            .data_type();
-        let column = &relation.columns[column];
+        let Term::Constant(constant) = term else {
+            continue;
+        };
+        let column = &component.relations[relation].columns[column];
         let pool = &mut pools[column.class];
         let node = *nodes
-            .entry((rule.as_str(), column.class, text.as_str()))
+            .entry((rule.as_str(), column.class, constant))
             .or_insert(pool.len() as u32);
         if node as usize == pool.len() {
             let mut value = LargeColumn::new(width_of(&column.storage));
             value.append(&normalize_floats(cast(
-                &parse_constant(text, declared)?,
+                &constant.array()?,
                 &column.storage,
             )?));
             pool.extend(&value, 0..1);

@@ -133,7 +133,7 @@ impl Job {
             .map(|(mapping, _)| mapping)
             .collect();
         let body_rows = numbered()
-            .filter_map(|(mapping, body)| Some((mapping, plan::body_row(&self.state, body)?)))
+            .filter_map(|(mapping, body)| Some((mapping, plan::body_row(body)?)))
             .collect();
         let analysis = Analysis::new(Description {
             scenario,

@@ -1,13 +1,18 @@
 //! Target tables, dependencies and mappings as plain data, with every name resolved to an index.
 
+mod constant;
+mod equality;
 mod options;
+mod skolem;
 mod types;
 
 use arrow::datatypes::DataType;
 use serde::{Deserialize, Serialize};
 
+pub use constant::Constant;
+pub use equality::{ValueKind, canonical_type, common_type, plain_type};
 pub use options::{ChaseOptions, Labels, OnConflict, Strategy};
-pub use types::{ColumnType, LABEL_TYPE, common_type, companion_name, parse_constant};
+pub use types::{ColumnType, LABEL_TYPE, companion_name};
 
 /// A data-exchange scenario: everything that a chase needs to know besides the source rows.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
@@ -65,7 +70,7 @@ pub struct Mapping {
 pub struct Value {
     /// The expression as SQL over [`Mapping::body_sql`].
     pub sql: String,
-    /// The expression's own type, before it is cast to a column's.
+    /// The expression's own type after coercion, before it is cast to a column's.
     pub data_type: DataType,
 }
 
@@ -94,8 +99,7 @@ pub enum Term {
     Variable(usize),
     /// An index into [`Tgd::existentials`]; only in heads.
     Existential(usize),
-    /// Text that [`parse_constant`] reads as the column's type.
-    Constant(String),
+    Constant(Constant),
     /// A column that a foreign key leaves out of the row it adds; only in heads.
     Omitted,
 }

@@ -100,6 +100,7 @@ async fn may_need_firings(
 fn null_alike(expression: &Expr) -> &Expr {
     match expression {
         Expr::Alias(alias) => null_alike(&alias.expr),
+        Expr::Cast(cast) => null_alike(&cast.expr),
         Expr::ScalarFunction(call)
             if matches!(
                 (call.name(), call.args.len()),
@@ -113,7 +114,7 @@ fn null_alike(expression: &Expr) -> &Expr {
 }
 
 /// For each column of the body, the value that is that column and its plain type, if all have one.
-pub fn body_row(state: &SessionState, body: &Body) -> Option<Vec<(usize, DataType)>> {
+pub fn body_row(body: &Body) -> Option<Vec<(usize, DataType)>> {
     let schema = body.plan.schema();
     let column_of =
         |value: &Expr| schema.maybe_index_of_column(value.clone().unalias().try_as_col()?);
@@ -121,13 +122,7 @@ pub fn body_row(state: &SessionState, body: &Body) -> Option<Vec<(usize, DataTyp
     let values = (0..schema.fields().len())
         .map(|index| columns.iter().position(|&column| column == Some(index)));
     let values: Vec<usize> = values.collect::<Option<_>>()?;
-    // Coercion may yet change a column's type.
-    let coerced = state
-        .analyzer()
-        .execute_and_check(body.plan.clone(), state.config_options(), |_, _| ())
-        .ok()?;
-    let types = coerced
-        .schema()
+    let types = schema
         .fields()
         .iter()
         .map(|field| plain_type(field.data_type()));

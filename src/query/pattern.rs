@@ -13,7 +13,7 @@ use super::facts::{Facts, SCAN};
 use super::relation::{self, Relation, Variables};
 use super::term;
 use crate::error::Result;
-use crate::model::{ColumnType, parse_constant};
+use crate::model::{ColumnType, Constant};
 
 #[derive(Clone)]
 pub struct Pattern {
@@ -47,7 +47,7 @@ impl Slot {
     pub fn constant(text: &str, column: &ColumnType) -> Result<Self> {
         Ok(Self::Constant(match column {
             ColumnType::Surrogate => ScalarValue::Null,
-            ColumnType::Scalar(ty) => ScalarValue::try_from_array(&parse_constant(text, ty)?, 0)?,
+            ColumnType::Scalar(ty) => Constant::new(text, ty)?.value()?,
         }))
     }
 }

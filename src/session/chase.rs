@@ -73,6 +73,9 @@ impl Run<'_> {
             .chain(resolves.then_some(CONFLICTS_TABLE));
         self.check_names(names, workspace)?;
         let job = self.job(options.clone(), into, workspace).await?;
+        let catalog = &workspace.catalog;
+        self.session
+            .warn(catalog.skolem_warnings(&job.program.scenario, &self.state));
         let outcome = match mode {
             ChaseMode::Run => job.chase().await?,
             ChaseMode::Analyze => job.explain_analyze().await?,

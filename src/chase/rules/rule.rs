@@ -40,9 +40,9 @@ impl<'a> Variables<'a> {
 
     pub fn number(&mut self, instance: &Instance, term: &'a Term, class: usize) -> Option<usize> {
         let constant = match term {
-            Term::Constant(text) => instance
+            Term::Constant(constant) => instance
                 .rule_constants
-                .get(&(self.rule, class, text.as_str()))
+                .get(&(self.rule, class, constant))
                 .copied(),
             Term::Variable(_) | Term::Existential(_) if self.uses.get(term) > Some(&1) => None,
             _ => return None,

@@ -10,7 +10,7 @@ use crate::error::Result;
 use crate::model::{Egd, Fd, Term};
 use crate::query::facts::{Facts, SCAN, has_rows};
 use crate::query::joins::evaluate;
-use crate::query::pattern::{Binding, Pattern, Slot, identify, places_of, self_joined};
+use crate::query::pattern::{Binding, identify, self_joined};
 use crate::query::relation::{self, Variables, variable};
 use crate::query::term::{self, tuple};
 
@@ -105,7 +105,7 @@ pub async fn egd(target: &Target, egd: &Egd) -> Result<Finding> {
                 opaque = opaque.or(target.opaque_place(&body, *other).await?);
                 variable(*other)
             }
-            Term::Constant(text) => constant_beside(&body, *number, text)?,
+            Term::Constant(constant) => term::constant(lit(constant.value()?)),
             Term::Existential(_) | Term::Omitted => continue,
         };
         let differ = left.clone().eq(right.clone()).is_not_true();
@@ -125,18 +125,6 @@ pub async fn egd(target: &Target, egd: &Egd) -> Result<Finding> {
         finding.add(Finding::needs_labels(&column));
     }
     Ok(finding)
-}
-
-/// The term of `text`, read as the type of the columns that hold variable `number`.
-fn constant_beside(body: &[Pattern], number: usize, text: &str) -> Result<Expr> {
-    for (facts, column) in places_of(body, number) {
-        if let Slot::Constant(value) = Slot::constant(text, &facts.table.columns[column].ty)?
-            && !value.is_null()
-        {
-            return Ok(term::constant(lit(value)));
-        }
-    }
-    Ok(term::constant(lit(text)))
 }
 
 /// Counts repeated rows, and rows with a cell that is not one constant or one unknown.

@@ -114,11 +114,10 @@ impl Target {
     pub fn patterns(&self, atoms: &[Atom<Term>], variables: usize) -> Result<Vec<Pattern>> {
         let pattern = |atom: &Atom<Term>| {
             let facts = self.tables[atom.table].clone();
-            let terms = atom.terms.iter().zip(&facts.table.columns);
-            let slots = terms.map(|(term, column)| match term {
+            let slots = atom.terms.iter().map(|term| match term {
                 Term::Variable(index) => Ok(Slot::Variable(*index, Binding::Term)),
                 Term::Existential(index) => Ok(Slot::Variable(variables + index, Binding::Term)),
-                Term::Constant(text) => Slot::constant(text, &column.ty),
+                Term::Constant(constant) => constant.value().map(Slot::Constant),
                 Term::Omitted => Ok(Slot::Any),
             });
             let slots = slots.collect::<Result<_>>()?;

@@ -1,6 +1,5 @@
 //! The check of a target tgd or foreign key: its body's matches, as demands on its head.
 
-use arrow::datatypes::DataType;
 use datafusion::prelude::lit;
 
 use super::head::Head;
@@ -37,7 +36,10 @@ pub async fn check(target: &Target, tgd: &Tgd) -> Result<Finding> {
                 let ty = facts.table.columns[column].ty.data_type();
                 Some((variable(*number), ty))
             }
-            Term::Constant(text) => Some((term::constant(lit(text)), &DataType::Null)),
+            Term::Constant(constant) => Some((
+                term::constant(lit(constant.value().ok()?)),
+                constant.data_type(),
+            )),
             Term::Existential(_) | Term::Omitted => None,
         });
         match arguments.collect() {
