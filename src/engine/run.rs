@@ -316,6 +316,7 @@ impl Run {
             tables,
             labels: options.labels,
             on_conflict: options.on_conflict,
+            started: ChaseResult::start_time(&self.state),
         })
     }
 }

@@ -16,6 +16,9 @@ pub const FORMAT_VERSION: u64 = 1;
 pub struct Manifest {
     pub format_version: u64,
     pub run: RunId,
+    /// See [`super::ChaseResult::started`].
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub started: Option<String>,
     pub labels: Labels,
     pub on_conflict: OnConflict,
     pub tables: Vec<TableEntry>,

@@ -81,6 +81,7 @@ impl Publication {
             folder,
             staging,
             options: options.clone(),
+            started: ChaseResult::start_time(state),
             old,
             claim,
         });
@@ -182,6 +183,7 @@ struct Run {
     folder: Folder,
     staging: Url,
     options: ChaseOptions,
+    started: Option<String>,
     /// The result that this run replaces.
     old: Option<Published>,
     /// Present for a local location.
@@ -210,6 +212,7 @@ impl Run {
         let manifest = Manifest {
             format_version: FORMAT_VERSION,
             run: self.id.clone(),
+            started: self.started.clone(),
             labels: self.options.labels,
             on_conflict: self.options.on_conflict,
             tables: entries,

@@ -25,6 +25,8 @@ pub struct ChaseResult {
     pub tables: Vec<ResultTable>,
     pub labels: Labels,
     pub on_conflict: OnConflict,
+    /// What `now()` gave in its mappings, in RFC 3339. A manifest may lack it.
+    pub started: Option<String>,
 }
 
 #[derive(Debug, Clone)]
@@ -58,7 +60,22 @@ impl ChaseResult {
             tables,
             labels: manifest.labels,
             on_conflict: manifest.on_conflict,
+            started: manifest.started.clone(),
         })
+    }
+
+    /// [`Self::started`] for a chase that runs in `state`.
+    pub fn start_time(state: &SessionState) -> Option<String> {
+        let time = state.execution_props().query_execution_start_time;
+        time.map(|time| time.to_rfc3339())
+    }
+
+    /// Makes `now()` in `state` give what it gave in the chase. Returns whether that is known.
+    pub fn set_clock(&self, state: &mut SessionState) -> bool {
+        let started = self.started.as_ref().and_then(|time| time.parse().ok());
+        let clock = &mut state.execution_props_mut().query_execution_start_time;
+        *clock = started.or(*clock);
+        started.is_some()
     }
 }
 

@@ -1,57 +1,58 @@
 //! One table of a result: its cells as expressions, and the few statistics that planning needs.
 
 use std::collections::HashMap;
+use std::hash::Hash;
 use std::sync::Arc;
 
-use arrow::array::{AsArray, RecordBatch};
+use arrow::array::AsArray;
 use arrow::datatypes::{DataType, Float64Type};
 use datafusion::common::Column as ColumnName;
 use datafusion::datasource::provider_as_source;
 use datafusion::functions_aggregate::expr_fn::{count, sum};
-use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder};
-use datafusion::physical_plan;
-use datafusion::prelude::{Expr, SessionContext, cast, col, concat, lit, when};
+use datafusion::logical_expr::LogicalPlanBuilder;
+use datafusion::prelude::{Expr, SessionContext, cast, col, lit, when};
 use parking_lot::Mutex;
+use tokio::sync::OnceCell;
 
+use super::runner::Runner;
 use super::term;
 use crate::error::Result;
-use crate::exec::{compact_kept_batches, share_among_sorts};
 use crate::model::{ColumnType, companion_name};
 use crate::output::{ChaseResult, ResultTable};
-use crate::shuffle::explain_full_disk;
 
 /// The qualifier of a scan whose columns are renamed at once.
 pub const SCAN: &str = "t";
-
-/// Enough to plan one query while another runs; more would only add to the peak memory.
-pub const QUERIES_AT_ONCE: usize = 2;
 
 /// Below this many rows, a poor join order costs less than the query that would find a better one.
 const SMALL_TABLE: u64 = 256;
 
 pub struct Facts {
     pub table: ResultTable,
-    /// Sets of columns that are declared to determine all others. They only guide the join order.
+    /// Sets of columns that are declared to determine all others, the primary key first. They only
+    /// guide the plans.
     pub keys: Vec<Vec<usize>>,
-    context: SessionContext,
-    fan_outs: Mutex<HashMap<Vec<usize>, f64>>,
-    unlabelled: Mutex<HashMap<usize, bool>>,
+    runner: Arc<Runner>,
+    fan_outs: Memo<Vec<usize>, f64>,
+    unique: Memo<Vec<usize>, bool>,
+    unlabelled: Memo<usize, bool>,
 }
 
 impl Facts {
-    pub fn new(context: &SessionContext, table: ResultTable, keys: Vec<Vec<usize>>) -> Self {
+    pub fn new(runner: &Arc<Runner>, table: ResultTable, keys: Vec<Vec<usize>>) -> Self {
         Self {
             table,
             keys,
-            context: context.clone(),
-            fan_outs: Mutex::default(),
-            unlabelled: Mutex::default(),
+            runner: Arc::clone(runner),
+            fan_outs: Memo::default(),
+            unique: Memo::default(),
+            unlabelled: Memo::default(),
         }
     }
 
     /// The tables of a result whose definitions are not known.
     pub fn of_result(context: &SessionContext, result: &ChaseResult) -> Vec<Arc<Self>> {
-        let open = |table| Arc::new(Self::new(context, table, Vec::new()));
+        let runner = Arc::new(Runner::new(context.state()));
+        let open = |table| Arc::new(Self::new(&runner, table, Vec::new()));
         result.tables.iter().cloned().map(open).collect()
     }
 
@@ -103,8 +104,15 @@ impl Facts {
         term::term(self.value(qualifier, column), label, fallback)
     }
 
-    pub fn row(&self, qualifier: &str) -> Expr {
-        term::tuple((0..self.arity()).map(|column| self.term(qualifier, column)))
+    pub fn terms(&self, qualifier: &str, columns: &[usize]) -> Vec<Expr> {
+        columns
+            .iter()
+            .map(|&column| self.term(qualifier, column))
+            .collect()
+    }
+
+    pub fn all_columns(&self) -> Vec<usize> {
+        (0..self.arity()).collect()
     }
 
     /// A term for an unknown without a label, so that it still joins with itself.
@@ -112,8 +120,9 @@ impl Facts {
     /// It is named after its row's content, which every scan agrees on. Rows that look alike then
     /// count as one, unless `copy` numbers them; only an egd can tell the difference.
     pub fn stand_in(&self, qualifier: &str, column: usize, copy: Expr) -> Result<Expr> {
-        let place = lit(format!("{:?} {column} ", self.table.name));
-        let description = concat(vec![place, self.row(qualifier), copy]);
+        let mut description = self.terms(qualifier, &self.all_columns());
+        let place = lit(format!("{:?} {column}", self.table.name));
+        description.extend([place, copy].map(term::constant));
         let unlabelled = self.is_unlabelled(qualifier, column);
         Ok(when(unlabelled, term::plain_null(description)).end()?)
     }
@@ -128,22 +137,35 @@ impl Facts {
 
     /// Whether some unknown in the column has no label.
     pub async fn has_unlabelled(&self, column: usize) -> Result<bool> {
-        if let Some(known) = self.unlabelled.lock().get(&column) {
-            return Ok(*known);
-        }
-        let unknowns = self.scan(SCAN)?.filter(self.is_unlabelled(SCAN, column))?;
-        let found = has_rows(&self.context, unknowns).await?;
-        self.unlabelled.lock().insert(column, found);
-        Ok(found)
+        let find = async {
+            let unknowns = self.scan(SCAN)?.filter(self.is_unlabelled(SCAN, column))?;
+            self.runner.has_rows(unknowns).await
+        };
+        self.unlabelled.get(column, find).await
     }
 
+    /// Whether the definitions say that no two rows agree on `columns`.
     pub fn is_key(&self, columns: &[usize]) -> bool {
         let covered = |key: &Vec<usize>| key.iter().all(|column| columns.contains(column));
         columns.len() == self.arity() || self.keys.iter().any(covered)
     }
 
+    /// Whether in fact no two rows agree on `columns`.
+    pub async fn is_unique(&self, columns: &[usize]) -> Result<bool> {
+        let find = async { Ok(!self.runner.has_rows(self.repeats(columns)?).await?) };
+        self.unique.get(columns.to_vec(), find).await
+    }
+
+    /// The column `key`: each [`term::key`] of `columns` that several rows have.
+    pub fn repeats(&self, columns: &[usize]) -> Result<LogicalPlanBuilder> {
+        let groups = self.groups(term::key(self.terms(SCAN, columns)))?;
+        // One condition on both columns stays above the grouping, so the key is computed once.
+        let size = when(col("key").is_not_null(), col("size")).end()?;
+        Ok(groups.filter(size.gt(lit(1_i64)))?)
+    }
+
     /// How many rows agree with a typical row on `columns`.
-    pub async fn fan_out(&self, columns: Vec<usize>) -> Result<f64> {
+    pub async fn fan_out(&self, columns: &[usize]) -> Result<f64> {
         let rows = self.table.rows as f64;
         if columns.is_empty() {
             return Ok(rows);
@@ -151,36 +173,37 @@ impl Facts {
         if self.table.rows < SMALL_TABLE {
             return Ok(rows.powf(1.0 / (1 + columns.len()) as f64));
         }
-        if let Some(known) = self.fan_outs.lock().get(&columns) {
-            return Ok(*known);
-        }
-        let key = term::tuple(columns.iter().map(|&column| self.term(SCAN, column)));
-        let size = cast(col("size"), DataType::Float64);
-        let pairs = self
-            .scan(SCAN)?
-            .aggregate([key.alias("key")], [count(lit(1)).alias("size")])?
-            .aggregate(Vec::<Expr>::new(), [sum(size.clone() * size)])?;
-        let batches = collect(&self.context, pairs.build()?).await?;
-        let sums = batches.iter().map(|batch| batch.column(0));
-        let sums = sums.flat_map(|sums| sums.as_primitive::<Float64Type>());
-        let fan_out = sums.flatten().sum::<f64>() / rows;
-        self.fan_outs.lock().insert(columns, fan_out);
-        Ok(fan_out)
+        let measure = async {
+            let size = cast(col("size"), DataType::Float64);
+            let groups = self.groups(term::tuple(self.terms(SCAN, columns)))?;
+            let pairs = groups.aggregate(Vec::<Expr>::new(), [sum(size.clone() * size)])?;
+            let batches = self.runner.collect(pairs).await?;
+            let sums = batches.iter().map(|batch| batch.column(0));
+            let sums = sums.flat_map(|sums| sums.as_primitive::<Float64Type>());
+            Ok(sums.flatten().sum::<f64>() / rows)
+        };
+        self.fan_outs.get(columns.to_vec(), measure).await
+    }
+
+    /// The columns `key` and `size`.
+    fn groups(&self, key: Expr) -> Result<LogicalPlanBuilder> {
+        let keys = self.scan(SCAN)?.project([key.alias("key")])?;
+        Ok(keys.aggregate([col("key")], [count(lit(1)).alias("size")])?)
     }
 }
 
-pub async fn collect(context: &SessionContext, plan: LogicalPlan) -> Result<Vec<RecordBatch>> {
-    let state = context.state();
-    let plan = state.create_physical_plan(&plan).await?;
-    let plan = compact_kept_batches(plan, state.config_options())?;
-    let context = share_among_sorts(&plan, QUERIES_AT_ONCE, state.task_ctx());
-    physical_plan::collect(plan, context)
-        .await
-        .map_err(explain_full_disk)
+/// The answers to queries, each of which runs once however many checks ask at the same time.
+struct Memo<K, V>(Mutex<HashMap<K, Arc<OnceCell<V>>>>);
+
+impl<K, V> Default for Memo<K, V> {
+    fn default() -> Self {
+        Self(Mutex::default())
+    }
 }
 
-pub async fn has_rows(context: &SessionContext, rows: LogicalPlanBuilder) -> Result<bool> {
-    let first = rows.project([lit(true)])?.limit(0, Some(1))?;
-    let batches = collect(context, first.build()?).await?;
-    Ok(batches.iter().any(|batch| batch.num_rows() > 0))
+impl<K: Eq + Hash, V: Copy> Memo<K, V> {
+    async fn get(&self, key: K, query: impl Future<Output = Result<V>>) -> Result<V> {
+        let answer = Arc::clone(self.0.lock().entry(key).or_default());
+        answer.get_or_try_init(|| query).await.copied()
+    }
 }

@@ -3,11 +3,10 @@
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
-use arrow::datatypes::DataType;
 use datafusion::common::ScalarValue;
 use datafusion::functions_window::expr_fn::row_number;
 use datafusion::logical_expr::LogicalPlanBuilder;
-use datafusion::prelude::{Expr, ExprFunctionExt, cast, col, lit};
+use datafusion::prelude::{Expr, ExprFunctionExt, col, lit};
 
 use super::facts::{Facts, SCAN};
 use super::relation::{self, Relation, Variables};
@@ -76,8 +75,21 @@ impl Pattern {
         (0..self.slots.len()).filter(fixed).collect()
     }
 
-    /// The values of `wanted` in the rows that match.
+    /// Whether two rows that match can have the same values of `wanted`.
+    pub fn may_repeat(&self, wanted: &Variables) -> bool {
+        !self.facts.is_key(&self.fixed_columns(wanted))
+    }
+
+    /// The distinct values of `wanted` in the rows that match.
     pub fn matches(&self, wanted: &Variables) -> Result<Relation> {
+        match self.may_repeat(wanted) {
+            true => self.rows(wanted)?.distinct(wanted),
+            false => self.rows(wanted),
+        }
+    }
+
+    /// The values of `wanted` in each row that matches.
+    pub fn rows(&self, wanted: &Variables) -> Result<Relation> {
         let mut conditions = Vec::new();
         let mut bindings = BTreeMap::new();
         for (column, slot) in self.slots.iter().enumerate() {
@@ -101,11 +113,7 @@ impl Pattern {
             }
         }
         bindings.retain(|number, _| wanted.contains(number));
-        let relation = Relation::new(relation::filter(self.scan()?, conditions)?, bindings)?;
-        if self.facts.is_key(&self.fixed_columns(wanted)) {
-            return Ok(relation);
-        }
-        relation.distinct(wanted)
+        Relation::new(relation::filter(self.scan()?, conditions)?, bindings)
     }
 
     fn scan(&self) -> Result<LogicalPlanBuilder> {
@@ -123,8 +131,8 @@ impl Pattern {
         let copy = match binding {
             Binding::Value => return Ok(self.facts.value(SCAN, column)),
             Binding::Term => return Ok(self.facts.term(SCAN, column)),
-            Binding::Identity => lit(""),
-            Binding::NumberedIdentity => cast(col(COPY), DataType::Utf8),
+            Binding::Identity => term::null(),
+            Binding::NumberedIdentity => col(COPY),
         };
         let stand_in = self.facts.stand_in(SCAN, column, copy)?;
         Ok(self.facts.term_or(SCAN, column, stand_in))

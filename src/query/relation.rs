@@ -8,6 +8,7 @@ use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{JoinType, LogicalPlan, LogicalPlanBuilder, Union};
 use datafusion::prelude::{Expr, lit, nullif};
 
+use super::runner::Runner;
 use crate::error::Result;
 
 pub type Variables = BTreeSet<usize>;
@@ -56,10 +57,23 @@ impl Relation {
         Self::new(self.plan, kept.map(|&n| (n, variable(n))).chain(bindings))
     }
 
+    /// Those of `wanted` that the relation has, in order.
+    pub fn keep(self, wanted: &Variables) -> Result<Self> {
+        let kept = self.variables.intersection(wanted);
+        Self::new(self.plan, kept.map(|&n| (n, variable(n))))
+    }
+
+    /// See [`Runner::hold`].
+    pub async fn hold(self, runner: &Runner) -> Result<Option<Self>> {
+        let Self { plan, variables } = self;
+        let held = runner.hold(plan).await?;
+        held.map(|plan| Self::new(plan, variables.iter().map(|&n| (n, variable(n)))))
+            .transpose()
+    }
+
     /// The distinct combinations of those of `wanted` that the relation has.
     pub fn distinct(self, wanted: &Variables) -> Result<Self> {
-        let kept = self.variables.intersection(wanted);
-        let Self { plan, variables } = Self::new(self.plan, kept.map(|&n| (n, variable(n))))?;
+        let Self { plan, variables } = self.keep(wanted)?;
         let plan = if variables.is_empty() {
             plan.limit(0, Some(1))?
         } else {
@@ -70,13 +84,22 @@ impl Relation {
 
     /// Joins on the shared variables. Here, a NULL in one of `wildcards` matches anything.
     pub fn join(self, right: Self, wildcards: &Variables) -> Result<Self> {
+        self.extend(right, JoinType::Inner, wildcards)
+    }
+
+    /// As [`Self::join`], but a row without a partner stays, with NULL for the variables of `right`.
+    pub fn left_join(self, right: Self) -> Result<Self> {
+        self.extend(right, JoinType::Left, &Variables::new())
+    }
+
+    fn extend(self, right: Self, kind: JoinType, wildcards: &Variables) -> Result<Self> {
         let added = &right.variables - &self.variables;
         let kept = self.variables.iter().map(|&n| (n, variable(n)));
         let bindings: Vec<_> = kept
             .chain(added.iter().map(|&n| (n, other(n).into())))
             .collect();
         let nulls = NullEquality::NullEqualsNothing;
-        let joined = self.combine(right, JoinType::Inner, wildcards, nulls)?;
+        let joined = self.combine(right, kind, wildcards, nulls)?;
         Self::new(joined, bindings)
     }
 

@@ -1,26 +1,36 @@
-//! A cell as one text, equal for two cells exactly if they hold the same constant or unknown.
+//! A cell as one 128-bit number, its *term*, which two cells share if they hold the same constant or
+//! the same unknown. An ordinary join on terms thus joins unknowns by identity, on one narrow column.
 //!
-//! A constant is quoted, as in `'7'`, and an unknown is `_:` and its label in hexadecimal. So an
-//! ordinary hash join on terms joins unknowns by identity, and a term can be shown as it is.
+//! | Term | Is |
+//! |---|---|
+//! | Negative | A constant, by its digest |
+//! | Below [`FIRST_PLAIN_NULL`] | An invented value, by its label |
+//! | From there on | A plain NULL, by its label |
+//!
+//! Two different values share a term about as seldom as two unknowns share a label.
 
-use std::fmt::Write;
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, StringBuilder};
-use arrow::compute::cast;
-use arrow::datatypes::{DataType, Float64Type};
-use arrow::util::display::{ArrayFormatter, FormatOptions};
+use arrow::array::{Array, ArrayRef, AsArray, Decimal128Array};
+use arrow::buffer::NullBuffer;
+use arrow::datatypes::{DataType, Decimal128Type};
 use datafusion::common::{Result, ScalarValue};
 use datafusion::logical_expr::{
     ColumnarValue, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility,
 };
-use datafusion::prelude::{Expr, coalesce, concat, concat_ws, lit, md5};
+use datafusion::prelude::{Expr, lit};
+use xxhash_rust::xxh3::xxh3_128;
 
-/// The term of `value`; where that is NULL, the term of `label`; failing both, `fallback`.
+use super::digest::digests;
+
+/// DataFusion joins, groups and sorts this faster than 16 bytes of binary.
+pub const TERM_TYPE: DataType = DataType::Decimal128(38, 0);
+
+const FIRST_PLAIN_NULL: i128 = 1 << 126;
+
+/// The term of `value`; where that is NULL, the term of `label`; failing both, the term `fallback`.
 pub fn term(value: Expr, label: Expr, fallback: Expr) -> Expr {
-    static TERM: LazyLock<ScalarUDF> =
-        LazyLock::new(|| Term(Signature::any(3, Volatility::Immutable)).into());
-    TERM.call(vec![value, label, fallback])
+    Function::Cell.call(vec![value, label, fallback])
 }
 
 /// The term of a value that is a constant or NULL.
@@ -28,115 +38,156 @@ pub fn constant(value: Expr) -> Expr {
     term(value, null(), null())
 }
 
-/// The term of a plain NULL that `description` tells apart from all others.
-pub fn plain_null(description: Expr) -> Expr {
-    concat(vec![lit("_:f"), md5(description)])
+/// One term for a list of terms, in which NULL equals NULL.
+pub fn tuple(terms: impl IntoIterator<Item = Expr>) -> Expr {
+    Function::Tuple.call(terms.into_iter().collect())
+}
+
+/// One term for a list of terms, or NULL if one of them is.
+pub fn key(terms: impl IntoIterator<Item = Expr>) -> Expr {
+    match <[Expr; 1]>::try_from(Vec::from_iter(terms)) {
+        Ok([only]) => only,
+        Err(terms) => Function::Key.call(terms),
+    }
+}
+
+/// The term of a plain NULL that the terms of `description` tell apart from all others.
+pub fn plain_null(description: Vec<Expr>) -> Expr {
+    Function::PlainNull.call(description)
 }
 
 pub fn is_constant(term: Expr) -> Expr {
-    term.lt(lit("_"))
+    term.lt(literal(0))
 }
 
-/// True for a constant or an invented value, whose label has its first bit clear.
+/// True for a constant or an invented value.
 pub fn is_not_plain_null(term: Expr) -> Expr {
-    term.lt(lit("_:8"))
+    term.lt(literal(FIRST_PLAIN_NULL))
 }
 
-/// One text for a list of terms, different for different lists.
-pub fn tuple(terms: impl IntoIterator<Item = Expr>) -> Expr {
-    let shown: Vec<_> = terms
-        .into_iter()
-        .map(|term| coalesce(vec![term, lit("NULL")]))
-        .collect();
-    if shown.is_empty() {
-        return lit("");
-    }
-    concat_ws(lit(", "), shown)
+pub fn literal(term: i128) -> Expr {
+    lit(ScalarValue::Decimal128(Some(term), 38, 0))
 }
 
 pub fn null() -> Expr {
     lit(ScalarValue::Null)
 }
 
-#[derive(Debug, PartialEq, Eq, Hash)]
-struct Term(Signature);
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+enum Function {
+    Cell,
+    Tuple,
+    Key,
+    PlainNull,
+}
 
-impl ScalarUDFImpl for Term {
+#[derive(Debug, PartialEq, Eq, Hash)]
+struct Udf(Function, Signature);
+
+impl Function {
+    fn call(self, arguments: Vec<Expr>) -> Expr {
+        if arguments.is_empty() {
+            return literal(i128::from(-1));
+        }
+        let signature = Signature::variadic_any(Volatility::Immutable);
+        ScalarUDF::from(Udf(self, signature)).call(arguments)
+    }
+}
+
+impl ScalarUDFImpl for Udf {
     fn name(&self) -> &str {
-        "term"
+        match self.0 {
+            Function::Cell => "term",
+            Function::Tuple => "tuple",
+            Function::Key => "key",
+            Function::PlainNull => "plain_null",
+        }
     }
 
     fn signature(&self) -> &Signature {
-        &self.0
+        &self.1
     }
 
     fn return_type(&self, _: &[DataType]) -> Result<DataType> {
-        Ok(DataType::Utf8)
+        Ok(TERM_TYPE)
     }
 
     fn invoke_with_args(&self, call: ScalarFunctionArgs) -> Result<ColumnarValue> {
-        let argument = |index: usize| call.args[index].to_array(call.number_rows);
-        let (values, labels, fallbacks) = (canonical(argument(0)?)?, argument(1)?, argument(2)?);
-        let options = FormatOptions::default();
-        let formatter = |array| ArrayFormatter::try_new(array, &options);
-        let (value, label, fallback) = (
-            formatter(values.as_ref())?,
-            formatter(labels.as_ref())?,
-            formatter(fallbacks.as_ref())?,
-        );
-        let nulls = [&values, &labels, &fallbacks].map(|array| array.logical_nulls());
-        let decimal = values.data_type().is_decimal();
-
-        let mut terms = StringBuilder::new();
-        let mut text = String::new();
-        for row in 0..call.number_rows {
-            let present = |index: usize| nulls[index].as_ref().is_none_or(|n| n.is_valid(row));
-            if present(0) {
-                text.clear();
-                value.value(row).write(&mut text)?;
-                write_quoted(&mut terms, if decimal { trim_zeros(&text) } else { &text })?;
-            } else if present(1) {
-                write!(terms, "_:{}", label.value(row))?;
-            } else if present(2) {
-                fallback.value(row).write(&mut terms)?;
-            } else {
-                terms.append_null();
-                continue;
+        let rows = call.number_rows;
+        let arrays = call.args.iter().map(|argument| argument.to_array(rows));
+        let arrays = arrays.collect::<Result<Vec<_>>>()?;
+        let (terms, nulls) = match self.0 {
+            Function::Cell => cells(&arrays[0], &arrays[1], &arrays[2])?,
+            Function::Tuple => (tuples(&arrays, rows, as_constant), None),
+            Function::Key => {
+                let union = |all: Option<NullBuffer>, array: &ArrayRef| {
+                    NullBuffer::union(all.as_ref(), array.nulls())
+                };
+                (
+                    tuples(&arrays, rows, as_constant),
+                    arrays.iter().fold(None, union),
+                )
             }
-            terms.append_value("");
-        }
-        Ok(ColumnarValue::Array(Arc::new(terms.finish())))
+            Function::PlainNull => {
+                let plain = |hash| (hash >> 2) as i128 | FIRST_PLAIN_NULL;
+                (tuples(&arrays, rows, plain), None)
+            }
+        };
+        let terms = Decimal128Array::new(terms.into(), nulls).with_data_type(TERM_TYPE);
+        Ok(ColumnarValue::Array(Arc::new(terms)))
     }
 }
 
-/// Makes equal values print alike, whatever their width, sign of zero or time zone.
-fn canonical(values: ArrayRef) -> Result<ArrayRef> {
-    Ok(match values.data_type() {
-        float if float.is_floating() => {
-            let wide = cast(&values, &DataType::Float64)?;
-            let wide = wide.as_primitive::<Float64Type>();
-            Arc::new(wide.unary::<_, Float64Type>(|x| x + 0.0))
-        }
-        DataType::Timestamp(unit, Some(_)) => {
-            cast(&values, &DataType::Timestamp(*unit, Some("+00:00".into())))?
-        }
-        _ => values,
-    })
+fn as_constant(digest: u128) -> i128 {
+    digest as i128 | i128::MIN
 }
 
-fn trim_zeros(decimal: &str) -> &str {
-    if decimal.contains('.') {
-        decimal.trim_end_matches('0').trim_end_matches('.')
-    } else {
-        decimal
+/// `labels` and `fallbacks` may be of the type NULL.
+fn cells(
+    values: &ArrayRef,
+    labels: &ArrayRef,
+    fallbacks: &ArrayRef,
+) -> Result<(Vec<i128>, Option<NullBuffer>)> {
+    let mut terms: Vec<i128> = digests(values)?.into_iter().map(as_constant).collect();
+    let labels = labels.as_fixed_size_binary_opt();
+    let fallbacks = fallbacks.as_primitive_opt::<Decimal128Type>();
+    let constants = values.logical_nulls();
+    let Some(constants) = constants
+        .as_ref()
+        .filter(|_| labels.is_some() || fallbacks.is_some())
+    else {
+        return Ok((terms, constants));
+    };
+    let mut valid = vec![true; terms.len()];
+    for row in (!constants.inner()).set_indices() {
+        let label = labels.filter(|labels| labels.is_valid(row));
+        let label = label.and_then(|labels| labels.value(row).try_into().ok());
+        let term = label.map(|label| (u128::from_be_bytes(label) >> 1) as i128);
+        let fallback = || {
+            fallbacks
+                .filter(|all| all.is_valid(row))
+                .map(|all| all.value(row))
+        };
+        match term.or_else(fallback) {
+            Some(term) => terms[row] = term,
+            None => valid[row] = false,
+        }
     }
+    Ok((terms, valid.contains(&false).then(|| valid.into())))
 }
 
-fn write_quoted(out: &mut impl Write, text: &str) -> std::fmt::Result {
-    for part in text.split('\'') {
-        out.write_char('\'')?;
-        out.write_str(part)?;
-        out.write_char('\'')?;
+fn tuples(columns: &[ArrayRef], rows: usize, term: impl Fn(u128) -> i128) -> Vec<i128> {
+    let width = 16 * columns.len();
+    let mut messages = vec![0; width * rows];
+    for (index, column) in columns.iter().enumerate() {
+        let column = column.as_primitive::<Decimal128Type>();
+        for (message, term) in messages.chunks_exact_mut(width).zip(column) {
+            message[16 * index..][..16].copy_from_slice(&term.unwrap_or(0).to_le_bytes());
+        }
     }
-    Ok(())
+    messages
+        .chunks_exact(width)
+        .map(xxh3_128)
+        .map(term)
+        .collect()
 }

@@ -164,7 +164,8 @@ impl Run<'_> {
     ) -> Result<RecordBatch> {
         let at_table = |error: Error| error.at(table.span.clone());
         let current = workspace.current().map_err(at_table)?;
-        let job = self.job(current.options.clone(), None, workspace).await?;
+        let mut job = self.job(current.options.clone(), None, workspace).await?;
+        current.result.set_clock(&mut job.state);
         let index = defined_table(&table.text, &job.program.scenario.tables, &current.result)
             .map_err(at_table)?;
 

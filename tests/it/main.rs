@@ -23,3 +23,4 @@ mod sources;
 mod support;
 mod text_files;
 mod verify;
+mod verify_varying;

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use crate::support::{Sandbox, batches, error, rows, session, sorted_rows};
+use crate::support::{Sandbox, Setup, batches, error, rows, session, sorted_rows};
 
 /// The outcome of `VERIFY` on a result of the definitions `made`, after the statements `then`.
 async fn verdict(made: &str, options: &str, then: &str) -> Result<Vec<String>, String> {
@@ -281,4 +281,46 @@ fn a_published_file_that_was_changed_fails_with_status_1() {
     }
     let undefined = sandbox.sql("ATTACH RESULT 'out'; VERIFY").failure(1);
     assert!(undefined.contains("no definitions"), "{undefined}");
+}
+
+#[tokio::test]
+async fn values_that_lost_are_recognised_in_every_type() {
+    let made = "
+        CREATE TABLE s AS SELECT value AS n FROM range(1, 3);
+        CREATE TARGET TABLE t (k INT PRIMARY KEY, a BYTEA, b INTERVAL, c TIME, d DATE, e TIMESTAMP,
+                               f REAL, g BOOLEAN, h BIGINT UNSIGNED);
+        CREATE MAPPING m PRIORITY (n) AS FOR EACH s INSERT INTO t VALUES (1, n::VARCHAR,
+          n || ' months 2 days 0.5 seconds', '10:00:0' || n, '2020-01-0' || n, '2020-01-01T00:00:00.00' || n,
+          n / 10.0, n = 1, n)";
+    let report = verdict(made, "on_conflict 'resolve'", "").await.unwrap();
+    assert!(report.iter().all(|row| row.contains("|ok|")), "{report:?}");
+}
+
+/// Facts that refer to three dimensions, one of which they sometimes lack.
+#[tokio::test]
+async fn a_star_schema_is_checked_in_little_memory() {
+    let setup = Setup {
+        partitions: 2,
+        batch_size: 512,
+        memory_limit: Some(8 << 20),
+    };
+    for (key, unique) in [("UNIQUE", "UNIQUE"), ("", "")] {
+        let session = setup.session();
+        let made = format!(
+            "CREATE TABLE trips AS SELECT value AS n, value % 7 AS firm, value % 90 AS stop,
+               nullif(value % 500, 0) AS bus FROM range(6000);
+             CREATE TARGET TABLE firm (id SURROGATE PRIMARY KEY, code INT {unique});
+             CREATE TARGET TABLE stop (id SURROGATE PRIMARY KEY, code INT {unique});
+             CREATE TARGET TABLE bus (id SURROGATE PRIMARY KEY, code INT {unique});
+             CREATE TARGET TABLE trip (n BIGINT {key}, firm SURROGATE REFERENCES firm,
+               stop SURROGATE REFERENCES stop, bus SURROGATE REFERENCES bus);
+             CREATE MAPPING m AS trips(?n, ?f, ?s, ?b) ->
+               firm(f(?f), ?f), stop(s(?s), ?s), bus(b(?b), ?b), trip(?n, f(?f), s(?s), b(?b))"
+        );
+        let report = rows(&session, &format!("{made}; CHASE; VERIFY")).await;
+        assert!(report.iter().all(|row| row.contains("|ok|")), "{report:?}");
+        let crossed = "INSERT INTO trips VALUES (1, 2, 1, 1), (500, 3, 51, NULL); VERIFY";
+        let failure = error(&session, crossed).await.to_string();
+        assert!(failure.contains("mapping m: 2 violations"), "{failure}");
+    }
 }

@@ -8,7 +8,7 @@ use datafusion::logical_expr::binary::comparison_coercion;
 use datafusion::logical_expr::{
     Distinct, ExprSchemable, Join, JoinType, LogicalPlan, LogicalPlanBuilder, TableScan,
 };
-use datafusion::prelude::{Expr, SessionContext, cast, lit};
+use datafusion::prelude::{Expr, SessionContext, cast};
 
 use super::condition::{NEGATION, Scope, refuse};
 use crate::error::Result;
@@ -118,7 +118,7 @@ impl Translator {
                 value: facts.value(&qualifier, column),
                 data_type: schema.field(column).data_type().clone(),
                 label: facts.label(&qualifier, column),
-                stand_in: facts.stand_in(&qualifier, column, lit(""))?,
+                stand_in: facts.stand_in(&qualifier, column, term::null())?,
                 places: vec![(facts.clone(), column)],
             })
         };
@@ -195,7 +195,7 @@ impl Translator {
                 columns.extend([
                     value.alias(name("value", column)),
                     cast(label, LABEL_TYPE).alias(name("label", column)),
-                    cast(cell.stand_in, DataType::Utf8).alias(name("stand_in", column)),
+                    cast(cell.stand_in, term::TERM_TYPE).alias(name("stand_in", column)),
                 ]);
             }
             Ok(filter(branch.from, branch.conditions)?.project(columns)?)

@@ -2,26 +2,36 @@
 
 use datafusion::functions_aggregate::expr_fn::{bool_or, count, max, min};
 use datafusion::logical_expr::utils::disjunction;
-use datafusion::prelude::{Expr, col, concat, lit, not};
+use datafusion::prelude::{col, lit, not};
 
 use super::report::Finding;
+use super::sample::{self, Origin, Origins, quoted};
 use super::target::Target;
 use crate::error::Result;
 use crate::model::{Egd, Fd, Term};
-use crate::query::facts::{Facts, SCAN, has_rows};
+use crate::query::facts::{Facts, SCAN};
 use crate::query::joins::evaluate;
 use crate::query::pattern::{Binding, identify, self_joined};
-use crate::query::relation::{self, Variables, variable};
+use crate::query::relation::{Relation, Variables, variable};
 use crate::query::term::{self, tuple};
 
 /// Counts the values of the left-hand side whose rows disagree.
 pub async fn fd(target: &Target, fd: &Fd) -> Result<Finding> {
     let facts = &target.tables[fd.table];
-    let terms = |columns: &[usize]| tuple(columns.iter().map(|&c| facts.term(SCAN, c)));
-    let names = |columns: &[usize]| {
-        let names = columns.iter().map(|&c| &facts.table.columns[c].name[..]);
-        names.collect::<Vec<_>>().join(", ")
+    let mut finding = match facts.is_key(&fd.lhs) && facts.is_unique(&fd.lhs).await? {
+        true => Finding::default(),
+        false => disagreements(target, facts, fd).await?,
     };
+    for &column in &fd.lhs {
+        if target.is_opaque(facts, column).await? {
+            finding.add(Finding::needs_labels(&facts.describe(column)));
+        }
+    }
+    Ok(finding)
+}
+
+async fn disagreements(target: &Target, facts: &Facts, fd: &Fd) -> Result<Finding> {
+    let runner = &target.runner;
     let unlabelled = |columns: &[usize]| {
         let each = columns.iter().map(|&c| facts.is_unlabelled(SCAN, c));
         disjunction(each).unwrap_or(lit(false))
@@ -35,12 +45,16 @@ pub async fn fd(target: &Target, fd: &Fd) -> Result<Finding> {
             plain.push(column);
         }
     }
+    let (lhs, rhs) = (
+        term::key(facts.terms(SCAN, &fd.lhs)),
+        tuple(facts.terms(SCAN, &fd.rhs)),
+    );
     let groups = facts
         .scan(SCAN)?
         .filter(not(unlabelled(&fd.lhs)))?
         .project([
-            terms(&fd.lhs).alias("lhs"),
-            terms(&fd.rhs).alias("rhs"),
+            lhs.clone().alias("lhs"),
+            rhs.clone().alias("rhs"),
             unlabelled(&plain).alias("alone"),
             unlabelled(&opaque).alias("opaque"),
         ])?
@@ -56,33 +70,40 @@ pub async fn fd(target: &Target, fd: &Fd) -> Result<Finding> {
         )?
         .filter(col("size").gt(lit(1_i64)))?;
     let differ = col("first").not_eq(col("last")).or(col("any_alone"));
-    let sample = concat(vec![
-        lit(format!("{} ({}) = (", facts.table.name, names(&fd.lhs))),
-        col("lhs"),
-        lit(format!(") has ({}) = (", names(&fd.rhs))),
-        col("first"),
-        lit(") and ("),
-        col("last"),
-        lit(")"),
-    ]);
-    let mut finding =
-        Finding::count(&target.context, groups.clone().filter(differ)?, sample).await?;
+    let columns = ["lhs", "first", "last"].map(col).into_iter().enumerate();
+    let violations = Relation::new(groups.clone().filter(differ)?, columns)?;
 
+    let mut finding = Finding::default();
+    if let Some((count, row)) = sample::count(runner, violations).await? {
+        let names = |columns: &[usize]| {
+            let names = columns.iter().map(|&c| &facts.table.columns[c].name[..]);
+            names.collect::<Vec<_>>().join(", ")
+        };
+        let key = Origin::columns(facts, &fd.lhs)?
+            .show(runner, lhs, row[&0])
+            .await?;
+        let values = Origin::columns(facts, &fd.rhs)?;
+        let mut both = [
+            values.show(runner, rhs.clone(), row[&1]).await?,
+            values.show(runner, rhs, row[&2]).await?,
+        ];
+        both.sort();
+        let ([first, last], table) = (both, &facts.table.name);
+        let (lhs, rhs) = (names(&fd.lhs), names(&fd.rhs));
+        let sample = format!("{table} ({lhs}) = ({key}) has ({rhs}) = ({first}) and ({last})");
+        finding = Finding::violated(count, &sample);
+    }
     if let Some(&column) = opaque.first()
-        && has_rows(&target.context, groups.filter(col("any_opaque"))?).await?
+        && runner.has_rows(groups.filter(col("any_opaque"))?).await?
     {
         finding.add(Finding::needs_labels(&facts.describe(column)));
-    }
-    for &column in &fd.lhs {
-        if target.is_opaque(facts, column).await? {
-            finding.add(Finding::needs_labels(&facts.describe(column)));
-        }
     }
     Ok(finding)
 }
 
 /// Counts the distinct combinations of equated values that are not equal.
 pub async fn egd(target: &Target, egd: &Egd) -> Result<Finding> {
+    let runner = &target.runner;
     let mut body = target.patterns(&egd.body, egd.variables.len())?;
     let mut equated = Variables::new();
     for (left, right) in &egd.equalities {
@@ -93,7 +114,7 @@ pub async fn egd(target: &Target, egd: &Egd) -> Result<Finding> {
     }
     let identified = &self_joined(&body) | &equated;
     identify(&mut body, &identified, Binding::NumberedIdentity).await?;
-    let matches = evaluate(&body, &equated).await?;
+    let (matches, origins) = (evaluate(&body, &equated).await?, Origins::of_body(&body)?);
 
     let mut finding = Finding::default();
     for (number, other) in &egd.equalities {
@@ -109,17 +130,30 @@ pub async fn egd(target: &Target, egd: &Egd) -> Result<Finding> {
             Term::Existential(_) | Term::Omitted => continue,
         };
         let differ = left.clone().eq(right.clone()).is_not_true();
-        let mut unequal = matches.plan.clone().filter(differ)?;
+        let mut unequal = matches.clone().filter([differ])?;
         if let Some(column) = opaque {
-            let known = term::is_constant(left.clone()).or(term::is_constant(right.clone()));
-            if has_rows(&target.context, unequal.clone().filter(not(known.clone()))?).await? {
+            let known = term::is_constant(left).or(term::is_constant(right));
+            if runner
+                .has_rows(unequal.plan.clone().filter(not(known.clone()))?)
+                .await?
+            {
                 finding.add(Finding::needs_labels(&column));
             }
-            unequal = unequal.filter(known)?;
+            unequal = unequal.filter([known])?;
         }
-        let start = lit(format!("?{} is ", egd.variables[*number]));
-        let sample = concat(vec![start, left, lit(" but must equal "), right]);
-        finding.add(Finding::count(&target.context, unequal, sample).await?);
+        if let Some((count, row)) = sample::count(runner, unequal.distinct(&equated)?).await? {
+            let left = origins.show(runner, &row, *number).await?;
+            let right = match other {
+                Term::Constant(constant) => quoted(&constant.array()?)?,
+                Term::Variable(other) => origins.show(runner, &row, *other).await?,
+                Term::Existential(_) | Term::Omitted => continue,
+            };
+            let sample = format!(
+                "?{} is {left} but must equal {right}",
+                egd.variables[*number]
+            );
+            finding.add(Finding::violated(count, &sample));
+        }
     }
     if let Some(column) = target.opaque_join(&body).await? {
         finding.add(Finding::needs_labels(&column));
@@ -129,8 +163,8 @@ pub async fn egd(target: &Target, egd: &Egd) -> Result<Finding> {
 
 /// Counts repeated rows, and rows with a cell that is not one constant or one unknown.
 pub async fn table(target: &Target, facts: &Facts) -> Result<Finding> {
-    let columns = 0..facts.arity();
-    let malformed = columns.clone().filter_map(|column| {
+    let columns = facts.all_columns();
+    let malformed = columns.iter().filter_map(|&column| {
         let label = facts.label(SCAN, column)?;
         Some(if facts.is_surrogate(column) {
             label.is_null()
@@ -139,19 +173,36 @@ pub async fn table(target: &Target, facts: &Facts) -> Result<Finding> {
             constant.and(label.is_not_null())
         })
     });
-    let describe = |row, fault| concat(vec![lit("the row ("), row, lit(fault)]);
-    let mut finding = Finding::default();
+    let terms = facts.terms(SCAN, &columns);
+    let mut faults = Vec::new();
     if let Some(malformed) = disjunction(malformed) {
-        let fault = ") has a NULL in a SURROGATE column, or a label beside a constant";
-        let rows = facts.scan(SCAN)?.filter(malformed)?;
-        finding = Finding::count(&target.context, rows, describe(facts.row(SCAN), fault)).await?;
+        let row = tuple(terms.clone());
+        let rows = Relation::new(facts.scan(SCAN)?.filter(malformed)?, [(0, row.clone())])?;
+        faults.push((
+            rows,
+            row,
+            "has a NULL in a SURROGATE column, or a label beside a constant",
+        ));
     }
-    let identified = columns.map(|column| not(facts.is_unlabelled(SCAN, column)));
-    let repeated = relation::filter(facts.scan(SCAN)?, identified)?
-        .project([facts.row(SCAN).alias("row")])?
-        .aggregate([col("row")], [count(lit(1)).alias("size")])?
-        .filter(col("size").gt(lit(1_i64)))?;
-    let sample = describe(col("row"), ") occurs more than once");
-    finding.add(Finding::count(&target.context, repeated, sample).await?);
+    // A repeated row repeats its key, which has been looked at already.
+    if !facts
+        .is_unique(facts.keys.first().unwrap_or(&columns))
+        .await?
+    {
+        let rows = Relation::new(facts.repeats(&columns)?, [(0, col("key"))])?;
+        faults.push((rows, term::key(terms), "occurs more than once"));
+    }
+    let (runner, mut finding) = (&target.runner, Finding::default());
+    for (rows, term, fault) in faults {
+        if let Some((count, row)) = sample::count(runner, rows).await? {
+            let row = Origin::columns(facts, &columns)?
+                .show(runner, term, row[&0])
+                .await?;
+            finding.add(Finding::violated(
+                count,
+                &format!("the row ({row}) {fault}"),
+            ));
+        }
+    }
     Ok(finding)
 }

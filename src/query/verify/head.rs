@@ -2,9 +2,9 @@
 
 use std::collections::HashMap;
 
-use datafusion::prelude::{Expr, concat, lit};
-
 use super::report::Finding;
+use super::route::Route;
+use super::sample::{self, Origins, Row, quoted};
 use super::skolem::{SkolemTerm, Use};
 use super::target::Target;
 use super::wildcards;
@@ -14,7 +14,8 @@ use crate::query::pattern::{
     Binding, Pattern, Slot, identify, places_of, self_joined, variables_of,
 };
 use crate::query::relation::{Relation, Variables, variable};
-use crate::query::term::{self, tuple};
+use crate::query::runner::Runner;
+use crate::query::term;
 
 /// Up to this growth, looking demands up is cheap enough not to weigh the alternative.
 const CHEAP_GROWTH: f64 = 4.0;
@@ -29,37 +30,38 @@ pub struct Head {
     pub skolems: Vec<SkolemTerm>,
     /// The names of the existential variables.
     pub names: HashMap<usize, String>,
+    pub origins: Origins,
 }
 
 impl Head {
-    /// Counts the distinct demands that are not met, and notes the Skolem terms for a later check.
-    pub async fn check(mut self, target: &Target) -> Result<Finding> {
+    /// Counts the distinct demands that are not met, and lists the Skolem terms for a later check.
+    pub async fn check(mut self, target: &Target) -> Result<(Finding, Vec<Use>)> {
         let mut identified = &self_joined(&self.atoms) - &self.demands.variables;
         identified.extend(self.skolems.iter().map(|skolem| skolem.value));
         identify(&mut self.atoms, &identified, Binding::Identity).await?;
 
-        let mut finding = Finding::default();
+        let (mut finding, mut uses) = (Finding::default(), Vec::new());
         for block in self.blocks() {
             let (opaque, column) = block.opaque_variables(target).await?;
-            let unmet = block.unmet(target).await?;
+            let unmet = block.unmet(&target.runner).await?;
             match &column {
                 Some(column) if unmet.is_violated() => {
                     finding.add(Finding::needs_labels(column));
                     for part in block.ignoring(&opaque)?.blocks() {
-                        finding.add(part.unmet(target).await?);
+                        finding.add(part.unmet(&target.runner).await?);
                     }
                 }
                 _ => finding.add(unmet),
             }
             for skolem in &block.skolems {
-                target.skolem_uses.add(Use {
+                uses.push(Use {
                     skolem: skolem.clone(),
                     block: block.clone(),
                     opaque: column.clone(),
                 });
             }
         }
-        Ok(finding)
+        Ok((finding, uses))
     }
 
     /// Splits the head into parts that share no existential, and so can be checked apart.
@@ -113,17 +115,39 @@ impl Head {
         Ok(head)
     }
 
-    async fn unmet(&self, target: &Target) -> Result<Finding> {
+    async fn unmet(&self, runner: &Runner) -> Result<Finding> {
         let mut finding = Finding::default();
+        let Some(demands) = self.missed_by_routes(runner).await? else {
+            return Ok(finding);
+        };
         let block = Self {
-            demands: self.demands.clone().distinct(&variables_of(&self.atoms))?,
+            demands,
             ..self.clone()
         };
-        for class in wildcards::classes_to_check(&target.context, block).await? {
-            let unmet = class.unmet_demands().await?;
-            finding.add(Finding::count(&target.context, unmet.plan, self.sample()).await?);
+        for class in wildcards::classes(runner, block).await? {
+            if let Some((count, row)) = sample::count(runner, class.unmet_demands().await?).await? {
+                finding.add(Finding::violated(count, &self.show(runner, &row).await?));
+            }
         }
         Ok(finding)
+    }
+
+    /// The distinct demands that are left to search for, if there are any.
+    async fn missed_by_routes(&self, runner: &Runner) -> Result<Option<Relation>> {
+        let given = &self.demands.variables & &variables_of(&self.atoms);
+        let mut demands = self.demands.clone();
+        if let Some(route) = Route::through(&self.atoms, &given, &self.wildcards).await? {
+            // Usually none is missed, and then no value need be carried through all the joins.
+            let any = route.missed(demands.clone(), &Variables::new())?;
+            if !runner.has_rows(any.plan).await? {
+                return Ok(None);
+            }
+            demands = route.missed(demands, &given)?;
+            if let ([atom], true) = (&self.atoms[..], route.uses_keys()) {
+                demands = Route::verbatim(atom, &given, &self.wildcards).missed(demands, &given)?;
+            }
+        }
+        demands.distinct(&given)?.hold(runner).await
     }
 
     /// Either looks each demand up atom by atom, or first joins the atoms with each other. The first
@@ -136,9 +160,10 @@ impl Head {
             return self.demands.without_partner(rows, &self.wildcards);
         }
         let lookup = self.lookup(&none).await?;
-        if lookup.growth > CHEAP_GROWTH {
+        let growth = lookup.growth().await?;
+        if growth > CHEAP_GROWTH {
             let assembly = Joins::plan(&self.atoms, &none, given).await?;
-            if assembly.growth < lookup.growth * self.largest_table() {
+            if assembly.growth().await? < growth * self.largest_table() {
                 let rows = assembly.run(None, &none)?;
                 return self.demands.without_partner(rows, &self.wildcards);
             }
@@ -159,21 +184,22 @@ impl Head {
     }
 
     /// The atoms, with a demand's values filled in.
-    fn sample(&self) -> Expr {
-        let mut parts = vec![lit("nothing matches")];
-        for (index, atom) in self.atoms.iter().enumerate() {
-            let terms = atom.slots.iter().map(|slot| match slot {
-                Slot::Any => lit("_"),
-                Slot::Constant(value) => term::constant(lit(value.clone())),
-                Slot::Variable(number, _) => match self.names.get(number) {
-                    Some(name) => lit(format!("?{name}")),
-                    None => variable(*number),
-                },
-            });
-            let separator = if index == 0 { "" } else { "," };
-            let opening = lit(format!("{separator} {}(", atom.facts.table.name));
-            parts.extend([opening, tuple(terms), lit(")")]);
+    async fn show(&self, runner: &Runner, demand: &Row) -> Result<String> {
+        let mut atoms = Vec::new();
+        for atom in &self.atoms {
+            let mut terms = Vec::new();
+            for slot in &atom.slots {
+                terms.push(match slot {
+                    Slot::Any => "_".to_owned(),
+                    Slot::Constant(value) => quoted(&value.to_array()?)?,
+                    Slot::Variable(number, _) => match self.names.get(number) {
+                        Some(name) => format!("?{name}"),
+                        None => self.origins.show(runner, demand, *number).await?,
+                    },
+                });
+            }
+            atoms.push(format!("{}({})", atom.facts.table.name, terms.join(", ")));
         }
-        concat(parts)
+        Ok(format!("nothing matches {}", atoms.join(", ")))
     }
 }

@@ -1,17 +1,23 @@
 //! `VERIFY`: does a result satisfy every mapping and dependency?
 //!
-//! Each check is a query for counterexamples, which are counted and sampled.
+//! Each check is a query for counterexamples, which are counted and sampled. A firing of a mapping or
+//! tgd makes a *demand*: values for which the head's atoms must be in the result. Most demands are
+//! shown to be met along a `route` of keys, and `head` searches for the others.
 
 mod equalities;
 mod head;
 mod links;
 mod mapping;
 mod report;
+mod route;
+mod sample;
 mod skolem;
 mod target;
 mod tgd;
+mod variation;
 mod wildcards;
 
+use datafusion::execution::SessionState;
 use datafusion::prelude::SessionContext;
 use futures::future::BoxFuture;
 use futures::{FutureExt, StreamExt, TryStreamExt, stream};
@@ -20,7 +26,6 @@ pub use report::Verdict;
 use report::{Check, Finding};
 use target::Target;
 
-use super::facts::QUERIES_AT_ONCE;
 use crate::error::{Error, Result};
 use crate::output::ChaseResult;
 use crate::program::Program;
@@ -40,14 +45,12 @@ pub async fn verify(
                 .hint("run the statements that define its target tables and mappings first"),
         );
     }
-    let target = &Target::open(&tuned(context, result), scenario, result).await?;
+    let target = &Target::open(tuned(context, result), scenario, result).await?;
+    let at_once = target.runner.queries_at_once();
 
     let mut checks = Vec::new();
     for (mapping, body) in scenario.mappings.iter().zip(&program.bodies) {
-        let finding = async {
-            let plan = context.state().optimize(&body.plan)?;
-            mapping::check(target, mapping, plan, &body.values).await
-        };
+        let finding = mapping::check(target, mapping, body);
         checks.push(named("mapping", &mapping.name, finding));
     }
     for fd in &scenario.fds {
@@ -63,29 +66,25 @@ pub async fn verify(
         let finding = equalities::table(target, facts);
         checks.push(named("table", &facts.table.name, finding));
     }
-    let mut done = run(checks).await?;
+    let mut done = run(checks, at_once).await?;
 
     let functions = target.skolem_uses.take();
     let consistency = functions.iter().map(|(function, uses)| {
         let finding = skolem::check(target, function, uses);
-        named("Skolem function", &function.name, finding)
+        named("Skolem function", function, finding)
     });
-    done.extend(run(consistency.collect()).await?);
+    done.extend(run(consistency.collect(), at_once).await?);
     // These two kinds are not definitions of their own, so they are listed only if at fault.
     done.retain(|check| matches!(check.kind, "mapping" | "dependency") || !check.finding.holds());
     Verdict::new(&done)
 }
 
-/// A scenario can need thousands of small queries, whose planning then takes most of the time.
-fn tuned(context: &SessionContext, result: &ChaseResult) -> SessionContext {
+fn tuned(context: &SessionContext, result: &ChaseResult) -> SessionState {
     let mut state = context.state();
-    let options = state.config_mut().options_mut();
-    // The checks are built as they should run, and each body is optimised on its own first.
-    options.optimizer.max_passes = 1;
     if result.tables.iter().all(|table| table.rows < SMALL_TABLE) {
-        options.execution.target_partitions = 1;
+        state.config_mut().options_mut().execution.target_partitions = 1;
     }
-    SessionContext::new_with_state(state)
+    state
 }
 
 fn named<'a>(
@@ -102,7 +101,7 @@ fn named<'a>(
     finding.map(|finding| finding.map(check)).boxed()
 }
 
-async fn run(checks: Vec<BoxFuture<'_, Result<Check>>>) -> Result<Vec<Check>> {
-    let running = stream::iter(checks).buffered(QUERIES_AT_ONCE).boxed();
+async fn run(checks: Vec<BoxFuture<'_, Result<Check>>>, at_once: usize) -> Result<Vec<Check>> {
+    let running = stream::iter(checks).buffered(at_once).boxed();
     running.try_collect().await
 }

@@ -3,14 +3,9 @@
 use std::fmt::Write;
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, AsArray, RecordBatch, StringArray, UInt64Array};
-use arrow::datatypes::{DataType, Int64Type};
-use datafusion::functions_aggregate::expr_fn::{count, min};
-use datafusion::logical_expr::LogicalPlanBuilder;
-use datafusion::prelude::{Expr, SessionContext, cast, col, lit};
+use arrow::array::{ArrayRef, RecordBatch, StringArray, UInt64Array};
 
 use crate::error::{Error, Result};
-use crate::query::facts::{collect, has_rows};
 
 const LISTED: usize = 20;
 const SAMPLE_CHARACTERS: usize = 600;
@@ -39,29 +34,13 @@ pub struct Finding {
 }
 
 impl Finding {
-    /// Counts `violations`, and describes one with the text `sample`.
-    pub async fn count(
-        context: &SessionContext,
-        violations: LogicalPlanBuilder,
-        sample: Expr,
-    ) -> Result<Self> {
-        // There are usually none, and this query is much cheaper to plan than the next.
-        if !has_rows(context, violations.clone()).await? {
-            return Ok(Self::default());
-        }
-        let summary = violations
-            .project([cast(sample, DataType::Utf8).alias("sample")])?
-            .aggregate(Vec::<Expr>::new(), [count(lit(1)), min(col("sample"))])?;
-        let batches = collect(context, summary.build()?).await?;
-        let Some(batch) = batches.iter().find(|batch| batch.num_rows() > 0) else {
-            return Ok(Self::default());
-        };
-        let sample = batch.column(1).as_string::<i32>().iter().flatten().next();
-        Ok(Self {
-            violations: batch.column(0).as_primitive::<Int64Type>().value(0) as u64,
-            sample: sample.map(shorten),
+    /// So many violations, one of which `sample` describes.
+    pub fn violated(violations: u64, sample: &str) -> Self {
+        Self {
+            violations,
+            sample: Some(shorten(sample)),
             doubt: None,
-        })
+        }
     }
 
     pub fn undecided(reason: impl Into<String>) -> Self {

@@ -6,20 +6,24 @@ use std::sync::Arc;
 use arrow::array::AsArray;
 use arrow::datatypes::DataType;
 use datafusion::datasource::provider_as_source;
+use datafusion::execution::SessionState;
 use datafusion::logical_expr::LogicalPlanBuilder;
 use datafusion::logical_expr::utils::disjunction;
-use datafusion::prelude::{SessionContext, cast, col, lit, not};
+use datafusion::prelude::{cast, col, lit, not};
 
 use super::links::{Links, Position};
 use super::skolem::Uses;
 use crate::error::{Error, Result};
 use crate::model::{Atom, Labels, Scenario, Table, Term};
 use crate::output::{CONFLICTS_TABLE, ChaseResult, ResultTable};
-use crate::query::facts::{Facts, SCAN, collect};
+use crate::query::facts::{Facts, SCAN};
 use crate::query::pattern::{Binding, Pattern, Slot, places_of, variables_of};
+use crate::query::runner::Runner;
 
 pub struct Target {
-    pub context: SessionContext,
+    pub runner: Arc<Runner>,
+    /// Whether the result says when it was made, so that `now()` gives what it gave then.
+    pub knows_time: bool,
     pub tables: Vec<Arc<Facts>>,
     pub skolem_uses: Uses,
     labels: Labels,
@@ -33,18 +37,22 @@ pub struct Target {
 
 impl Target {
     pub async fn open(
-        context: &SessionContext,
+        mut state: SessionState,
         scenario: &Scenario,
         result: &ChaseResult,
     ) -> Result<Self> {
+        let knows_time = result.set_clock(&mut state);
+        let runner = Arc::new(Runner::new(state));
         let mut keys = vec![Vec::new(); scenario.tables.len()];
-        for fd in &scenario.fds {
+        let (primary, others): (Vec<_>, Vec<_>) = scenario.fds.iter().partition(|fd| fd.primary);
+        for fd in primary.into_iter().chain(others) {
             if fd.lhs.len() + fd.rhs.len() >= scenario.tables[fd.table].columns.len() {
                 keys[fd.table].push(fd.lhs.clone());
             }
         }
         let mut target = Self {
-            context: context.clone(),
+            runner: Arc::clone(&runner),
+            knows_time,
             tables: Vec::new(),
             skolem_uses: Uses::default(),
             labels: result.labels,
@@ -54,7 +62,7 @@ impl Target {
             disputed: HashMap::new(),
         };
         for (index, (table, keys)) in scenario.tables.iter().zip(keys).enumerate() {
-            let facts = Facts::new(context, as_defined(table, result)?, keys);
+            let facts = Facts::new(&runner, as_defined(table, result)?, keys);
             target.tables.push(Arc::new(facts));
             target.indices.insert(table.name.clone(), index);
         }
@@ -68,9 +76,10 @@ impl Target {
         let source = provider_as_source(conflicts.provider.clone());
         let dropped = LogicalPlanBuilder::scan(SCAN, source, None)?.filter(not(col("kept")))?;
         let names = ["mapping", "table_name", "column_name"];
-        let names = names.map(|name| cast(col(name), DataType::Utf8).alias(name));
-        let places = dropped.clone().project(names)?.distinct()?;
-        for batch in collect(&self.context, places.build()?).await? {
+        let places = dropped.clone().project(names.map(col))?.distinct()?;
+        let places =
+            places.project(names.map(|name| cast(col(name), DataType::Utf8).alias(name)))?;
+        for batch in self.runner.collect(places).await? {
             for row in 0..batch.num_rows() {
                 let [mapping, table, column] =
                     [0, 1, 2].map(|index| batch.column(index).as_string::<i32>().value(row));
@@ -90,7 +99,7 @@ impl Target {
         Some((table, columns.iter().position(|c| c.name == column)?))
     }
 
-    /// The rows of `_conflicts` for values that `mapping` may have put at `position` and lost.
+    /// The column `value`: each text in `_conflicts` that `mapping` may have put at `position` and lost.
     pub fn lost_values(
         &self,
         mapping: &str,
@@ -107,7 +116,8 @@ impl Target {
             return Ok(None);
         };
         let own = col("mapping").eq(lit(mapping));
-        Ok(Some(dropped.filter(own.and(places))?))
+        let lost = dropped.filter(own.and(places))?;
+        Ok(Some(lost.project([col("value")])?.distinct()?))
     }
 
     /// The atoms of a rule that has so many `variables`. Its existentials are numbered after those.

@@ -1,19 +1,21 @@
 //! The check of a target tgd or foreign key: its body's matches, as demands on its head.
 
+use datafusion::logical_expr::LogicalPlanBuilder;
 use datafusion::prelude::lit;
 
 use super::head::Head;
 use super::report::Finding;
+use super::sample::{Origin, Origins};
 use super::skolem::SkolemTerm;
 use super::target::Target;
 use crate::error::Result;
 use crate::model::{Term, Tgd};
 use crate::query::joins::evaluate;
-use crate::query::pattern::{Binding, identify, places_of, self_joined, variables_of};
+use crate::query::pattern::{Binding, identify, self_joined, variables_of};
 use crate::query::relation::{Variables, variable};
 use crate::query::term;
 
-/// After the rule's variables come its existentials, and then the arguments of each.
+/// After the rule's variables come its existentials, and then the constants in Skolem terms.
 pub async fn check(target: &Target, tgd: &Tgd) -> Result<Finding> {
     let variables = tgd.variables.len();
     let mut body = target.patterns(&[&tgd.body[..], &tgd.head].concat(), variables)?;
@@ -23,40 +25,42 @@ pub async fn check(target: &Target, tgd: &Tgd) -> Result<Finding> {
     let frontier = &variables_of(&body) & &variables_of(&atoms);
 
     let mut finding = Finding::default();
-    let mut wanted = frontier.clone();
-    let (mut skolems, mut keys) = (Vec::new(), Vec::new());
+    let (mut wanted, mut origins) = (frontier.clone(), Origins::of_body(&body)?);
+    let (mut skolems, mut constants) = (Vec::new(), Vec::new());
     for (index, existential) in tgd.existentials.iter().enumerate() {
-        let Some(arguments) = &existential.arguments else {
+        let Some(terms) = &existential.arguments else {
             continue;
         };
-        let arguments = arguments.iter().map(|argument| match argument {
-            Term::Variable(number) => {
-                wanted.insert(*number);
-                let &(facts, column) = places_of(&body, *number).first()?;
-                let ty = facts.table.columns[column].ty.data_type();
-                Some((variable(*number), ty))
+        let mut arguments = Vec::new();
+        for argument in terms {
+            match argument {
+                Term::Variable(number) => arguments.push(*number),
+                Term::Constant(constant) => {
+                    let number = variables + tgd.existentials.len() + constants.len();
+                    let value = lit(constant.value()?);
+                    constants.push((number, term::constant(value.clone())));
+                    origins.insert(
+                        number,
+                        Origin::value(LogicalPlanBuilder::empty(true), value),
+                    );
+                    arguments.push(number);
+                }
+                Term::Existential(_) | Term::Omitted => {}
             }
-            Term::Constant(constant) => Some((
-                term::constant(lit(constant.value().ok()?)),
-                constant.data_type(),
-            )),
-            Term::Existential(_) | Term::Omitted => None,
-        });
-        match arguments.collect() {
-            Some(arguments) => {
-                let (value, number) = (
-                    variables + index,
-                    variables + tgd.existentials.len() + index,
-                );
-                let (skolem, key) = SkolemTerm::new(&existential.name, value, number, arguments)?;
-                keys.push((number, key));
-                skolems.push(skolem);
-            }
-            None => finding.add(SkolemTerm::nested(&existential.name)),
         }
+        if arguments.len() < terms.len() {
+            finding.add(SkolemTerm::nested(&existential.name));
+            continue;
+        }
+        wanted.extend(&arguments);
+        skolems.push(SkolemTerm {
+            function: existential.name.clone(),
+            value: variables + index,
+            arguments,
+        });
     }
 
-    let mut demands = evaluate(&body, &wanted).await?.bind(keys)?;
+    let mut demands = evaluate(&body, &wanted).await?.bind(constants)?;
     let mut opaque = target.opaque_join(&body).await?;
     for &number in &frontier {
         let place = target.opaque_place(&body, number).await?;
@@ -77,7 +81,10 @@ pub async fn check(target: &Target, tgd: &Tgd) -> Result<Finding> {
         wildcards: Variables::new(),
         skolems,
         names: (variables..).zip(names).collect(),
+        origins,
     };
-    finding.add(head.check(target).await?);
+    let (unmet, uses) = head.check(target).await?;
+    target.skolem_uses.add(uses);
+    finding.add(unmet);
     Ok(finding)
 }

@@ -6,15 +6,12 @@
 use std::collections::BTreeSet;
 
 use arrow::array::AsArray;
-use datafusion::logical_expr::LogicalPlanBuilder;
-use datafusion::prelude::{SessionContext, when};
 
 use super::head::Head;
 use crate::error::Result;
-use crate::query::facts::collect;
 use crate::query::pattern::{Pattern, Slot};
-use crate::query::relation::{Relation, Variables, variable};
-use crate::query::term;
+use crate::query::relation::{Variables, variable};
+use crate::query::runner::Runner;
 
 /// Each class is a query. With more than this, fewer variables become join keys.
 const MAX_CLASSES: usize = 24;
@@ -26,11 +23,11 @@ struct Class {
 }
 
 /// Heads whose demands together are those of `block`, with as few wildcards as is practical.
-pub async fn classes(context: &SessionContext, block: Head) -> Result<Vec<Head>> {
+pub async fn classes(runner: &Runner, block: Head) -> Result<Vec<Head>> {
     if block.wildcards.is_empty() {
         return Ok(vec![block]);
     }
-    let null_sets = null_sets(context, &block).await?;
+    let null_sets = null_sets(runner, &block).await?;
     let order = keys_first(&block);
     let sometimes_null: Variables = null_sets.iter().flatten().copied().collect();
     let never_null = &block.wildcards - &sometimes_null;
@@ -46,40 +43,12 @@ pub async fn classes(context: &SessionContext, block: Head) -> Result<Vec<Head>>
     }
 }
 
-/// As [`classes`], but may leave out demands that are plainly met.
-pub async fn classes_to_check(context: &SessionContext, mut block: Head) -> Result<Vec<Head>> {
-    let all = classes(context, block.clone()).await?;
-    let is_slow = |class: &Head| {
-        let bound = &class.demands.variables - &class.wildcards;
-        !class.wildcards.is_empty() && !determines_rows(&class.atoms, bound)
-    };
-    let ([atom], true) = (&block.atoms[..], all.iter().any(is_slow)) else {
-        return Ok(all);
-    };
-    // Without a key to fill them, most NULLs are still unknown, and one join finds those rows.
-    let constant = |&number: &usize| {
-        let value = when(term::is_constant(variable(number)), variable(number)).end()?;
-        Ok((number, value))
-    };
-    let constants = block
-        .wildcards
-        .iter()
-        .map(constant)
-        .collect::<Result<_>>()?;
-    let verbatim = atom.matches(&block.wildcards)?.bind(constants)?;
-    let Relation { plan, variables } = block.demands.except(verbatim)?;
-    let rest = context.execute_logical_plan(plan.build()?).await?;
-    let plan = LogicalPlanBuilder::from(rest.cache().await?.into_unoptimized_plan());
-    block.demands = Relation { plan, variables };
-    classes(context, block).await
-}
-
 /// For each way in which NULLs occur in a demand, the variables that are NULL.
-async fn null_sets(context: &SessionContext, block: &Head) -> Result<Vec<Variables>> {
+async fn null_sets(runner: &Runner, block: &Head) -> Result<Vec<Variables>> {
     let flags = block.wildcards.iter().map(|&n| variable(n).is_null());
     let flags = block.demands.plan.clone().project(flags)?.distinct()?;
     let mut sets = Vec::new();
-    for batch in collect(context, flags.build()?).await? {
+    for batch in runner.collect(flags).await? {
         for row in 0..batch.num_rows() {
             let columns = block.wildcards.iter().zip(batch.columns());
             let nulls = columns.filter(|(_, flags)| flags.as_boolean().value(row));
