@@ -98,6 +98,7 @@ fn columns(types: Vec<DataType>) -> Vec<Column> {
             false => format!("argument{number}"),
         },
         ty: ColumnType::Scalar(data_type),
+        precision_omitted: false,
     };
     types.into_iter().zip(1..).map(column).collect()
 }

@@ -3,6 +3,7 @@
 //! Each definition is kept as it was written. It is bound when it is entered, so that faults are
 //! refused at once, and again for every chase, because a source may have been replaced since.
 
+mod column_type;
 mod constraint;
 mod define;
 mod dependency;

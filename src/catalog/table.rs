@@ -3,18 +3,13 @@
 use std::collections::HashSet;
 
 use arrow::datatypes::DataType;
-use datafusion::common::DFSchema;
 use datafusion::execution::SessionState;
-use datafusion::logical_expr::ExprSchemable;
-use datafusion::sql::sqlparser::ast;
 
+use super::column_type::{omits_precision, scalar_type};
 use crate::error::{Error, Result};
 use crate::model::{Column, ColumnType, Table, common_type, companion_name};
 use crate::output::CONFLICTS_TABLE;
-use crate::sql::{self, Fragment, Name, did_you_mean};
-
-const TYPES: &str = "the types are SURROGATE, VARCHAR, BOOLEAN, TINYINT, SMALLINT, INT, BIGINT \
-                     (each also UNSIGNED), REAL, DOUBLE, DECIMAL(p, s), DATE, TIME, TIMESTAMP, INTERVAL and BYTEA";
+use crate::sql::{self, Name, did_you_mean};
 
 pub fn bind(table: &sql::TargetTable, state: &SessionState) -> Result<Table> {
     if table.name.text == CONFLICTS_TABLE {
@@ -42,49 +37,16 @@ pub fn bind(table: &sql::TargetTable, state: &SessionState) -> Result<Table> {
             Some(written) => ColumnType::Scalar(scalar_type(written, state)?),
             None => ColumnType::Surrogate,
         };
-        let name = column.name.text.clone();
-        Ok(Column { name, ty })
+        Ok(Column {
+            name: column.name.text.clone(),
+            ty,
+            precision_omitted: column.data_type.as_ref().is_some_and(omits_precision),
+        })
     });
     Ok(Table {
         name: table.name.text.clone(),
         columns: columns.collect::<Result<_>>()?,
     })
-}
-
-/// The type that DataFusion gives to `CAST(NULL AS written)`.
-fn scalar_type(written: &Fragment<ast::DataType>, state: &SessionState) -> Result<DataType> {
-    let cast = ast::Expr::Cast {
-        kind: ast::CastKind::Cast,
-        expr: Box::new(ast::Expr::value(ast::Value::Null)),
-        data_type: written.ast.clone(),
-        array: false,
-        format: None,
-    };
-    let schema = DFSchema::empty();
-    let data_type = state
-        .create_logical_expr_from_sql_expr(
-            ast::ExprWithAlias {
-                expr: cast,
-                alias: None,
-            },
-            &schema,
-        )
-        .and_then(|cast| cast.get_type(&schema))
-        .map_err(|error| {
-            Error::new(error.message())
-                .hint(TYPES)
-                .at(written.text.span())
-        })?;
-    match data_type {
-        DataType::Utf8View | DataType::LargeUtf8 => Ok(DataType::Utf8),
-        DataType::BinaryView | DataType::LargeBinary => Ok(DataType::Binary),
-        nested if nested.is_nested() => Err(Error::new(
-            "a target column cannot have a nested type",
-        )
-        .hint("give the elements a table of their own, and unnest them in the mapping's query")
-        .at(written.text.span())),
-        scalar => Ok(scalar),
-    }
 }
 
 pub fn refuse_repeats<'a>(names: impl IntoIterator<Item = &'a Name>, noun: &str) -> Result<()> {

@@ -17,7 +17,7 @@ use crate::chase::{Report, TraceLine};
 use crate::error::{Error, Result};
 use crate::label;
 use crate::model::ChaseOptions;
-use crate::output::{ChaseResult, Staging};
+use crate::output::{ChaseResult, Storage};
 use crate::plan;
 use crate::program::Program;
 use crate::progress::Progress;
@@ -47,7 +47,7 @@ impl Job {
         Ok(Outcome {
             result,
             report: summary(&run.analysis, &report)?,
-            warnings: report.warnings(&run.analysis),
+            warnings: [report.warnings(&run.analysis), run.warnings].concat(),
         })
     }
 
@@ -60,17 +60,14 @@ impl Job {
         Ok(Outcome {
             result,
             report: rows,
-            warnings: report.warnings(&run.analysis),
+            warnings: [report.warnings(&run.analysis), run.warnings].concat(),
         })
     }
 
     /// The columns `plan_type` and `plan`, as in DataFusion's `EXPLAIN`.
     pub async fn explain(self) -> Result<RecordBatch> {
         let run = self.prepare(None)?;
-        let staging = run.into.clone().map(|url| Staging {
-            url,
-            compression: run.compression(),
-        });
+        let staging = run.into.clone().map(|url| run.staging(url));
         let (logical, physical) = run.plan(staging).await?;
         plan_rows(vec![
             (
@@ -121,6 +118,7 @@ impl Job {
     fn prepare(mut self, trace: Option<Trace>) -> Result<Run> {
         self.progress.reset();
         self.state.config_mut().set_extension(self.progress);
+        let storage = Storage::new(&self.program, &self.options);
         let Program { scenario, bodies } = self.program;
         let numbered = || bodies.iter().enumerate();
         let ranked = numbered()
@@ -143,7 +141,7 @@ impl Job {
             body_rows,
             trace,
         })?;
-        Ok(Run::new(self.state, analysis, bodies, self.into))
+        Ok(Run::new(self.state, analysis, bodies, self.into, storage))
     }
 }
 

@@ -21,7 +21,7 @@ use crate::exec::{Envelope, Written, compact_kept_batches};
 use crate::model::Table;
 use crate::output::{
     CONFLICTS_TABLE, ChaseResult, Holder, PartWriter, Publication, ResultTable, StagedTable,
-    Staging,
+    Staging, Storage,
 };
 use crate::plan;
 use crate::program::Body;
@@ -69,6 +69,9 @@ pub struct Run {
     envelope: Arc<Envelope>,
     bodies: Vec<Body>,
     pub into: Option<String>,
+    storage: Storage,
+    /// About the files, once they are published.
+    pub warnings: Vec<String>,
 }
 
 /// What an execution yields. With a staging folder there are no `facts`, and without it no parts.
@@ -100,6 +103,7 @@ impl Run {
         analysis: Analysis,
         bodies: Vec<Body>,
         into: Option<String>,
+        storage: Storage,
     ) -> Self {
         Self {
             state,
@@ -107,6 +111,8 @@ impl Run {
             analysis: Arc::new(analysis),
             bodies,
             into,
+            storage,
+            warnings: Vec::new(),
         }
     }
 
@@ -114,12 +120,9 @@ impl Run {
         cluster(&self.state)
     }
 
-    pub fn compression(&self) -> String {
-        self.analysis
-            .options()
-            .compression
-            .clone()
-            .unwrap_or_else(|| "snappy".to_owned())
+    pub fn staging(&self, url: String) -> Staging {
+        let storage = self.storage.clone();
+        Staging { url, storage }
     }
 
     pub async fn plan(
@@ -166,16 +169,18 @@ impl Run {
         let bodies: Vec<&LogicalPlan> = self.bodies.iter().map(|body| &body.plan).collect();
         let publication =
             Publication::begin(&self.state, location, self.analysis.options(), &bodies).await?;
-        let staging = Staging {
-            url: publication.staging().to_string(),
-            compression: self.compression(),
-        };
+        let staging = self.staging(publication.staging().to_string());
         match self.stage(staging).await {
-            Ok((tables, output)) => Ok((
-                publication.commit(tables).await?,
-                output.written.report,
-                output.plan,
-            )),
+            Ok((tables, output)) => {
+                let (result, leftovers) = publication.commit(tables).await?;
+                self.warnings = self
+                    .storage
+                    .warning()
+                    .into_iter()
+                    .chain(leftovers)
+                    .collect();
+                Ok((result, output.written.report, output.plan))
+            }
             Err(error) => {
                 publication.abort().await;
                 Err(error)
@@ -198,6 +203,7 @@ impl Run {
                     PartWriter::new(
                         Arc::clone(self.state.runtime_env()),
                         staging.clone(),
+                        index,
                         Arc::clone(schema),
                     )
                     .finish()

@@ -80,7 +80,7 @@ impl DisplayAs for ParquetPartsExec {
         write!(
             f,
             "ParquetPartsExec: compression={}",
-            self.staging.compression
+            self.staging.storage.compression
         )
     }
 }
@@ -113,8 +113,14 @@ impl ExecutionPlan for ParquetPartsExec {
                 let _timer = metrics.elapsed_compute().timer();
                 for (table, facts) in Envelope::open(&batch, &mut written.report)? {
                     metrics.record_output(facts.num_rows());
-                    let writer =
-                        || PartWriter::new(context.runtime_env(), staging.clone(), facts.schema());
+                    let writer = || {
+                        PartWriter::new(
+                            context.runtime_env(),
+                            staging.clone(),
+                            table,
+                            facts.schema(),
+                        )
+                    };
                     writers
                         .entry(table)
                         .or_insert_with(writer)

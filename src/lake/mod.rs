@@ -17,6 +17,7 @@ mod source;
 mod spelling;
 mod table;
 mod text;
+mod time_units;
 
 use std::sync::Arc;
 

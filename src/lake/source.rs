@@ -65,6 +65,7 @@ fn file_scan(plan: &dyn ExecutionPlan) -> Option<&FileScanConfig> {
 fn with_source(config: &FileScanConfig, source: Arc<dyn FileSource>) -> Arc<dyn ExecutionPlan> {
     let mut config = config.clone();
     config.file_source = source;
+    config.expr_adapter_factory = Some(Arc::new(super::time_units::ExactComparisons));
     DataSourceExec::from_data_source(config)
 }
 

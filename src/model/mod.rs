@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 pub use constant::Constant;
 pub use equality::{ValueKind, canonical_type, common_type, plain_type};
-pub use options::{ChaseOptions, Labels, OnConflict, Strategy};
+pub use options::{ChaseOptions, Encoding, Labels, OnConflict, Strategy};
 pub use types::{ColumnType, LABEL_TYPE, companion_name};
 
 /// A data-exchange scenario: everything that a chase needs to know besides the source rows.
@@ -35,6 +35,8 @@ pub struct Table {
 pub struct Column {
     pub name: String,
     pub ty: ColumnType,
+    /// A `TIMESTAMP` or `TIME` was declared without digits, so its files may have a coarser unit.
+    pub precision_omitted: bool,
 }
 
 /// A functional dependency. For a key, `rhs` is every other column.

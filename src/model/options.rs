@@ -10,6 +10,7 @@ pub struct ChaseOptions {
     pub strategy: Strategy,
     /// A codec as DataFusion's `COPY` spells it; Snappy if absent.
     pub compression: Option<String>,
+    pub encoding: Encoding,
     pub max_rounds: Option<u64>,
 }
 
@@ -37,4 +38,15 @@ pub enum Strategy {
     #[default]
     Batched,
     Interleaved,
+}
+
+/// Which of Parquet's encodings the files may use.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Encoding {
+    /// `PLAIN` and `RLE_DICTIONARY`, which every reader takes.
+    #[default]
+    Portable,
+    /// The `DELTA_*` encodings too.
+    Compact,
 }

@@ -106,6 +106,7 @@ impl TableEntry {
         let column = |entry: &ColumnEntry| Column {
             name: entry.name.clone(),
             ty: entry.ty.clone(),
+            precision_omitted: false,
         };
         self.columns.iter().map(column).collect()
     }
@@ -127,7 +128,7 @@ mod spelling {
 
     use super::{ColumnType, DataType, Deserialize, TimeUnit};
 
-    const NAMES: [(&str, DataType); 15] = [
+    const NAMES: [(&str, DataType); 18] = [
         ("BOOLEAN", DataType::Boolean),
         ("TINYINT", DataType::Int8),
         ("SMALLINT", DataType::Int16),
@@ -142,6 +143,9 @@ mod spelling {
         ("VARCHAR", DataType::Utf8),
         ("BYTEA", DataType::Binary),
         ("DATE", DataType::Date32),
+        ("TIME(0)", DataType::Time32(TimeUnit::Second)),
+        ("TIME(3)", DataType::Time32(TimeUnit::Millisecond)),
+        ("TIME(6)", DataType::Time64(TimeUnit::Microsecond)),
         ("TIME", DataType::Time64(TimeUnit::Nanosecond)),
     ];
 
@@ -188,10 +192,10 @@ mod spelling {
     }
 
     fn read(text: &str) -> Option<DataType> {
-        let Some((name, rest)) = text.split_once('(') else {
-            let known = NAMES.into_iter().find(|(name, _)| *name == text);
-            return known.map(|(_, data_type)| data_type);
-        };
+        if let Some((_, known)) = NAMES.into_iter().find(|(name, _)| *name == text) {
+            return Some(known);
+        }
+        let (name, rest) = text.split_once('(')?;
         let (arguments, suffix) = rest.rsplit_once(')')?;
         match name {
             "DECIMAL" => {

@@ -9,12 +9,15 @@ mod journal;
 mod layout;
 mod manifest;
 mod part;
+mod precision;
 mod publish;
 mod result;
+mod storage;
 mod upload;
 
 pub use held::Holder;
 pub use part::{PartWriter, Staging};
 pub use publish::{Publication, StagedPart, StagedTable};
 pub use result::{CONFLICTS_TABLE, ChaseResult, ResultTable, attach};
+pub use storage::Storage;
 pub use upload::Upload;

@@ -3,14 +3,14 @@
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
-use arrow::compute::cast;
-use arrow::datatypes::{DataType, Field, FieldRef, IntervalUnit, Schema, SchemaRef, TimeUnit};
+use arrow::datatypes::{DataType, IntervalUnit, SchemaRef};
 use datafusion::execution::runtime_env::RuntimeEnv;
 use parquet::errors::ParquetError;
 use serde::{Deserialize, Serialize};
 use url::Url;
 
 use super::encode::{FileEncoder, SAMPLE_ROWS, writer_properties};
+use super::storage::{Storage, convert};
 use super::{StagedPart, Upload};
 use crate::error::{Error, Result};
 
@@ -21,7 +21,7 @@ const FILE_BYTES: u64 = 1 << 30;
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Staging {
     pub url: String,
-    pub compression: String,
+    pub storage: Storage,
 }
 
 pub struct PartWriter {
@@ -38,11 +38,17 @@ pub struct PartWriter {
 }
 
 impl PartWriter {
-    pub fn new(runtime: Arc<RuntimeEnv>, staging: Staging, schema: SchemaRef) -> Self {
+    /// `table` is the table's index in the scenario, and `schema` that of its rows.
+    pub fn new(
+        runtime: Arc<RuntimeEnv>,
+        staging: Staging,
+        table: usize,
+        schema: SchemaRef,
+    ) -> Self {
         Self {
             runtime,
+            schema: staging.storage.schema(table, &schema),
             staging,
-            schema: storable(&schema),
             sample: Vec::new(),
             encoder: None,
             upload: None,
@@ -84,9 +90,9 @@ impl PartWriter {
 
     pub async fn write(&mut self, batch: RecordBatch) -> Result<()> {
         let columns = batch.columns().iter().zip(self.schema.fields());
-        let columns = columns.map(|(column, field)| cast(column, field.data_type()));
+        let columns = columns.map(|(column, field)| convert(column, field));
         let batch =
-            RecordBatch::try_new(Arc::clone(&self.schema), columns.collect::<Result<_, _>>()?)?;
+            RecordBatch::try_new(Arc::clone(&self.schema), columns.collect::<Result<_>>()?)?;
         self.unwritten += batch.get_array_memory_size();
         self.sample.push(batch);
         if self.encoder.is_none()
@@ -129,8 +135,13 @@ impl PartWriter {
         let encoder = match &mut self.encoder {
             Some(encoder) => encoder,
             none => {
+                let Storage {
+                    compression,
+                    encoding,
+                    ..
+                } = &self.staging.storage;
                 let properties =
-                    writer_properties(&self.schema, &self.sample, &self.staging.compression)?;
+                    writer_properties(&self.schema, &self.sample, compression, *encoding)?;
                 none.insert(FileEncoder::new(&self.schema, properties).map_err(failed)?)
             }
         };
@@ -185,23 +196,6 @@ impl PartWriter {
         }
         Ok(())
     }
-}
-
-/// Parquet has no unit of seconds, and would store such times as plain integers.
-fn storable(schema: &Schema) -> SchemaRef {
-    let field = |field: &FieldRef| {
-        let data_type = match field.data_type() {
-            DataType::Timestamp(TimeUnit::Second, zone) => {
-                DataType::Timestamp(TimeUnit::Millisecond, zone.clone())
-            }
-            DataType::Time32(TimeUnit::Second) => DataType::Time32(TimeUnit::Millisecond),
-            other => other.clone(),
-        };
-        Field::new(field.name(), data_type, true)
-    };
-    Arc::new(Schema::new(
-        schema.fields().iter().map(field).collect::<Vec<_>>(),
-    ))
 }
 
 fn failed(error: ParquetError) -> Error {

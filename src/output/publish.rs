@@ -93,7 +93,11 @@ impl Publication {
         &self.run.staging
     }
 
-    pub async fn commit(mut self, tables: Vec<StagedTable>) -> Result<ChaseResult> {
+    /// Returns the result, and a warning if files of other runs could not be removed.
+    pub async fn commit(
+        mut self,
+        tables: Vec<StagedTable>,
+    ) -> Result<(ChaseResult, Option<String>)> {
         let (manifest, moves) = self.run.lay_out(&tables)?;
         let schemas = tables.into_iter().map(|table| table.schema);
         let result = ChaseResult::published(&self.run.folder, &manifest, schemas)?;
@@ -106,8 +110,8 @@ impl Publication {
             drop(run);
             let _ = report.send(outcome);
         });
-        (outcome.await).unwrap_or_else(|_| Err(Error::new("publishing was interrupted")))?;
-        Ok(result)
+        let interrupted = |_| Err(Error::new("publishing was interrupted"));
+        Ok((result, outcome.await.unwrap_or_else(interrupted)?))
     }
 
     pub async fn abort(mut self) {
@@ -225,7 +229,7 @@ impl Run {
         new: &Manifest,
         moves: &[(String, String)],
         cancelled: impl Fn() -> bool,
-    ) -> Result<()> {
+    ) -> Result<Option<String>> {
         let runs = match self.prepare(new, moves).await {
             Ok(runs) if !cancelled() => runs,
             Ok(_) => return Err(self.withdraw(new, Error::new("cancelled")).await),
@@ -244,10 +248,12 @@ impl Run {
             }
         }
         // The result stands. What cannot be removed now stays in a journal for the next run.
+        let mut warning = None;
         for run in runs {
-            let _ = journal::sweep(&self.folder, &run, Some(new)).await;
+            let swept = journal::sweep(&self.folder, &run, Some(new)).await;
+            warning = warning.or(swept.err().map(|error| error.to_string()));
         }
-        Ok(())
+        Ok(warning)
     }
 
     /// Every step before the manifest. Returns the runs to sweep after it, this one among them.

@@ -6,14 +6,15 @@ use super::cursor::Cursor;
 use super::lexer::Kind;
 use super::{Name, did_you_mean};
 use crate::error::{Error, Result};
-use crate::model::{ChaseOptions, Labels, OnConflict, Strategy};
+use crate::model::{ChaseOptions, Encoding, Labels, OnConflict, Strategy};
 
-const KEYS: [&str; 6] = [
+const KEYS: [&str; 7] = [
     "overwrite",
     "labels",
     "on_conflict",
     "strategy",
     "compression",
+    "encoding",
     "max_rounds",
 ];
 
@@ -80,6 +81,13 @@ fn set(options: &mut ChaseOptions, key: &str, value: &str) -> Result<(), String>
                 ("interleaved", Strategy::Interleaved),
             ];
             options.strategy = choose(value, choices)?;
+        }
+        "encoding" => {
+            let choices = [
+                ("portable", Encoding::Portable),
+                ("compact", Encoding::Compact),
+            ];
+            options.encoding = choose(value, choices)?;
         }
         "compression" => {
             // DataFusion's reader takes the closing parenthesis of a level for granted.

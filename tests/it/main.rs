@@ -12,6 +12,7 @@ mod import;
 mod memory;
 mod oracle;
 mod paper;
+mod portable_files;
 mod publishing;
 mod s3;
 mod s3_server;

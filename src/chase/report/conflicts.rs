@@ -41,6 +41,7 @@ pub fn conflict_columns() -> Vec<Column> {
         .map(|(name, data_type)| Column {
             name: name.to_owned(),
             ty: ColumnType::Scalar(data_type),
+            precision_omitted: false,
         })
         .collect()
 }

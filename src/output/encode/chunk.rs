@@ -14,8 +14,10 @@ use parquet::schema::types::ColumnDescPtr;
 
 use super::ColumnChunk;
 use super::bounds::Bounds;
-use super::packing::{push_byte_arrays, push_deltas, push_indices, push_levels};
-use super::page::{self, Codec};
+use super::packing::{
+    plain_len, push_byte_arrays, push_deltas, push_indices, push_levels, push_plain,
+};
+use super::page::{self, Codec, Compressor};
 use crate::rows::{Dictionary, LargeColumn, width_of};
 
 const PAGE_ROWS: usize = 1 << 14;
@@ -28,6 +30,8 @@ pub struct ChunkEncoder {
     dictionary_codec: Codec,
     /// How large a dictionary may grow before the chunk goes on without it; zero for none.
     dictionary_bytes: usize,
+    /// Whether values outside a dictionary get a `DELTA_*` encoding.
+    deltas: bool,
     /// The page under construction: which rows have values, and those values.
     valid: BooleanBufferBuilder,
     values: LargeColumn,
@@ -47,14 +51,14 @@ struct Chunk {
 /// Buffers that all columns share.
 #[derive(Default)]
 pub struct Scratch {
-    compressed: Vec<u8>,
+    compressor: Compressor,
     integers: Vec<i64>,
     indices: Vec<u32>,
 }
 
 impl Scratch {
     pub fn memory(&self) -> usize {
-        self.compressed.capacity() + self.integers.capacity() * 8 + self.indices.capacity() * 4
+        self.compressor.memory() + self.integers.capacity() * 8 + self.indices.capacity() * 4
     }
 }
 
@@ -90,6 +94,7 @@ impl ChunkEncoder {
                 true => properties.dictionary_page_size_limit(),
                 false => 0,
             },
+            deltas: properties.encoding(column.path()).is_some(),
             valid: BooleanBufferBuilder::new(0),
             values: LargeColumn::new(width_of(data_type)),
             chunk: Chunk::default(),
@@ -129,15 +134,14 @@ impl ChunkEncoder {
 
     fn end_page(&mut self, scratch: &mut Scratch) -> Result<()> {
         let valid = self.valid.finish();
-        let mut page =
-            page::begin(valid.len() / 8 + self.values.len() + self.values.data().len() + 64);
+        let mut page = page::begin(valid.len() / 8 + plain_len(&self.values) + 64);
         push_levels(&mut page, &valid, self.values.len());
         let encoding = self.push_values(&mut page, scratch);
         self.chunk.nulls += valid.len() - self.values.len();
         self.values.clear();
         let (pieces, written) =
             self.codec
-                .finish(page, &mut scratch.compressed, |buf| Page::DataPage {
+                .finish(page, &mut scratch.compressor, |buf| Page::DataPage {
                     buf,
                     num_values: valid.len() as u32,
                     encoding,
@@ -170,9 +174,9 @@ impl ChunkEncoder {
         }
         self.chunk.bounds.add(physical, values);
         integers.clear();
+        let deltas = self.deltas && values.len() > 0;
         match physical {
-            _ if values.len() == 0 => Encoding::PLAIN,
-            Type::INT32 => {
+            Type::INT32 if deltas => {
                 integers.extend(
                     values
                         .values()
@@ -182,7 +186,7 @@ impl ChunkEncoder {
                 push_deltas::<32>(page, integers);
                 Encoding::DELTA_BINARY_PACKED
             }
-            Type::INT64 => {
+            Type::INT64 if deltas => {
                 integers.extend(
                     values
                         .values()
@@ -192,9 +196,9 @@ impl ChunkEncoder {
                 push_deltas::<64>(page, integers);
                 Encoding::DELTA_BINARY_PACKED
             }
-            Type::BYTE_ARRAY => push_byte_arrays(page, values, integers),
+            Type::BYTE_ARRAY if deltas => push_byte_arrays(page, values, integers),
             _ => {
-                page.extend_from_slice(values.data());
+                push_plain(page, values);
                 Encoding::PLAIN
             }
         }
@@ -265,15 +269,10 @@ impl ChunkEncoder {
         values: &LargeColumn,
         scratch: &mut Scratch,
     ) -> Result<([Bytes; 2], PageWriteSpec)> {
-        let lengths = if self.width == 0 { values.len() * 4 } else { 0 };
-        let mut page = page::begin(lengths + values.data().len());
-        match self.width {
-            0 => (0..values.len())
-                .for_each(|row| crate::label::push_sized(&mut page, values.value(row))),
-            _ => page.extend_from_slice(values.data()),
-        }
+        let mut page = page::begin(plain_len(values));
+        push_plain(&mut page, values);
         self.dictionary_codec
-            .finish(page, &mut scratch.compressed, |buf| Page::DictionaryPage {
+            .finish(page, &mut scratch.compressor, |buf| Page::DictionaryPage {
                 buf,
                 num_values: values.len() as u32,
                 encoding: Encoding::PLAIN,

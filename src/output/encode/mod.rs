@@ -7,7 +7,6 @@ mod chunk;
 mod packing;
 mod page;
 mod properties;
-mod snappy;
 mod stock;
 
 use std::sync::Arc;

@@ -1,4 +1,4 @@
-//! Parquet's encodings of values: bit-packing, its hybrid with run lengths, and deltas.
+//! Parquet's encodings of values: plain, bit-packing, its hybrid with run lengths, and deltas.
 
 use arrow::buffer::BooleanBuffer;
 use parquet::basic::Encoding;
@@ -81,6 +81,30 @@ pub fn push_levels(out: &mut Vec<u8>, valid: &BooleanBuffer, present: usize) {
     }
     let len = (out.len() - start - 4) as u32;
     out[start..start + 4].copy_from_slice(&len.to_le_bytes());
+}
+
+/// The bytes that [`push_plain`] writes, and the room that it needs after them.
+pub fn plain_len(values: &LargeColumn) -> usize {
+    values.offsets().len() * 4 + values.data().len() + bytes::SHORT
+}
+
+/// `PLAIN`, for a column without NULLs: each value, after its length if lengths vary.
+pub fn push_plain(out: &mut Vec<u8>, values: &LargeColumn) {
+    let data = values.data();
+    if values.width() > 0 {
+        return out.extend_from_slice(data);
+    }
+    let mut at = out.len();
+    out.resize(at + plain_len(values), 0);
+    let space = &mut out[..];
+    for ends in values.offsets().windows(2) {
+        let len = ends[1] - ends[0];
+        let (head, rest) = space[at..].split_at_mut(4);
+        head.copy_from_slice(&(len as u32).to_le_bytes());
+        bytes::copy(rest, &data[ends[0]..], len);
+        at += 4 + len;
+    }
+    out.truncate(at);
 }
 
 /// `RLE_DICTIONARY`, for a dictionary of `size` values.

@@ -10,6 +10,7 @@ use parquet::file::properties::{EnabledStatistics, WriterProperties};
 use parquet::schema::types::ColumnPath;
 
 use crate::error::Result;
+use crate::model;
 use crate::rows::{LargeColumn, width_of};
 
 pub const SAMPLE_ROWS: usize = 1 << 14;
@@ -19,6 +20,7 @@ pub fn writer_properties(
     schema: &Schema,
     sample: &[RecordBatch],
     compression: &str,
+    encoding: model::Encoding,
 ) -> Result<WriterProperties> {
     let mut builder = WriterProperties::builder()
         .set_compression(parse_compression_string(compression)?)
@@ -29,20 +31,25 @@ pub fn writer_properties(
         .set_write_batch_size(4096)
         .set_dictionary_page_size_limit(4 << 20);
     for (index, field) in schema.fields().iter().enumerate() {
+        let path = ColumnPath::new(vec![field.name().clone()]);
+        if let (model::Encoding::Compact, Some(deltas)) = (encoding, deltas(field.data_type())) {
+            builder = builder.set_column_encoding(path.clone(), deltas);
+        }
         if !has_repeats(sample, index, field.data_type()) {
-            let path = ColumnPath::new(vec![field.name().clone()]);
-            if field.data_type().is_integer()
-                || matches!(
-                    field.data_type(),
-                    DataType::Date32 | DataType::Timestamp(..)
-                )
-            {
-                builder = builder.set_column_encoding(path.clone(), Encoding::DELTA_BINARY_PACKED);
-            }
             builder = builder.set_column_dictionary_enabled(path, false);
         }
     }
     Ok(builder.build())
+}
+
+/// The encoding that is smaller than `PLAIN` for this type.
+fn deltas(data_type: &DataType) -> Option<Encoding> {
+    use DataType::*;
+    match data_type {
+        Utf8 | Binary => Some(Encoding::DELTA_LENGTH_BYTE_ARRAY),
+        Date32 | Time32(_) | Time64(_) | Timestamp(..) => Some(Encoding::DELTA_BINARY_PACKED),
+        other => other.is_integer().then_some(Encoding::DELTA_BINARY_PACKED),
+    }
 }
 
 fn has_repeats(sample: &[RecordBatch], index: usize, data_type: &DataType) -> bool {

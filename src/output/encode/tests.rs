@@ -17,6 +17,7 @@ use parquet::file::properties::WriterProperties;
 use rand::prelude::*;
 
 use super::{FileEncoder, ROW_GROUP_ROWS, writer_properties};
+use crate::model::Encoding::{self as Choice, Compact, Portable};
 
 fn table(columns: Vec<ArrayRef>) -> RecordBatch {
     let named = columns.into_iter().enumerate();
@@ -34,8 +35,14 @@ fn read(file: Vec<u8>) -> (RecordBatch, Arc<ParquetMetaData>) {
 }
 
 /// Encodes `rows` in batches of random sizes, and checks them and their statistics.
-fn round_trip(rows: &RecordBatch, codec: &str, rng: &mut StdRng) -> Arc<ParquetMetaData> {
-    let properties = writer_properties(&rows.schema(), std::slice::from_ref(rows), codec).unwrap();
+fn round_trip(
+    rows: &RecordBatch,
+    codec: &str,
+    choice: Choice,
+    rng: &mut StdRng,
+) -> Arc<ParquetMetaData> {
+    let properties =
+        writer_properties(&rows.schema(), std::slice::from_ref(rows), codec, choice).unwrap();
     let (mut encoder, mut start) = (FileEncoder::new(&rows.schema(), properties).unwrap(), 0);
     while start < rows.num_rows() {
         let len = rng.random_range(1..=(rows.num_rows() - start).min(20_000));
@@ -49,6 +56,18 @@ fn round_trip(rows: &RecordBatch, codec: &str, rng: &mut StdRng) -> Arc<ParquetM
         "{} rows under {codec} differ",
         rows.num_rows()
     );
+
+    let chunks = metadata
+        .row_groups()
+        .iter()
+        .flat_map(|group| group.columns());
+    let portable = [Encoding::PLAIN, Encoding::RLE, Encoding::RLE_DICTIONARY];
+    for encoding in chunks.flat_map(|chunk| chunk.encodings()) {
+        assert!(
+            choice == Compact || portable.contains(&encoding),
+            "{encoding}"
+        );
+    }
 
     let groups = WriterProperties::builder().set_max_row_group_row_count(Some(ROW_GROUP_ROWS));
     let mut stock = ArrowWriter::try_new(Vec::new(), rows.schema(), Some(groups.build())).unwrap();
@@ -137,19 +156,15 @@ fn every_type_reads_back() {
             let codec = ["snappy", "snappy", "uncompressed", "zstd(1)"]
                 .choose(&mut rng)
                 .unwrap();
-            round_trip(
-                &random_table(rows, distinct, nulls, &mut rng),
-                codec,
-                &mut rng,
-            );
+            let rows = random_table(rows, distinct, nulls, &mut rng);
+            round_trip(&rows, codec, Portable, &mut rng);
+            round_trip(&rows, codec, Compact, &mut rng);
         }
     }
     for distinct in [300, u64::MAX] {
-        round_trip(
-            &random_table(40_000, distinct, 0.1, &mut rng),
-            "snappy",
-            &mut rng,
-        );
+        let rows = random_table(40_000, distinct, 0.1, &mut rng);
+        round_trip(&rows, "snappy", Portable, &mut rng);
+        round_trip(&rows, "snappy", Compact, &mut rng);
     }
 }
 
@@ -173,8 +188,9 @@ fn a_column_that_stops_repeating_goes_on_without_its_dictionary() {
         assert!(encodings.contains(&Encoding::RLE_DICTIONARY));
         encodings.contains(&Encoding::DELTA_BYTE_ARRAY)
     };
-    assert!(!is_mixed(round_trip(&rows, "snappy", &mut rng)));
-    assert!(is_mixed(round_trip(&long, "snappy", &mut rng)));
+    assert!(!is_mixed(round_trip(&rows, "snappy", Compact, &mut rng)));
+    assert!(is_mixed(round_trip(&long, "snappy", Compact, &mut rng)));
+    assert!(!is_mixed(round_trip(&long, "snappy", Portable, &mut rng)));
 }
 
 #[test]
@@ -190,7 +206,7 @@ fn a_column_that_starts_to_compress_is_compressed_again() {
         .enumerate()
         .map(|(row, value)| [&value[..], &row.to_le_bytes()].concat());
     let rows = table(vec![Arc::new(BinaryArray::from_iter_values(values))]);
-    let metadata = round_trip(&rows, "snappy", &mut rng);
+    let metadata = round_trip(&rows, "snappy", Portable, &mut rng);
     let chunk = metadata.row_group(0).column(0);
     assert!(chunk.compressed_size() * 2 < chunk.uncompressed_size());
 }

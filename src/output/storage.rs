@@ -1,0 +1,98 @@
+//! How a run stores its tables: the codec, the encodings, and the type of each column in the files.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, AsArray};
+use arrow::compute::cast;
+use arrow::datatypes::{DataType, Field, Int64Type, Schema, SchemaRef, TimeUnit};
+use serde::{Deserialize, Serialize};
+
+use super::precision::{self, Position};
+use crate::error::{Error, Result};
+use crate::model::{ChaseOptions, Encoding};
+use crate::program::Program;
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Storage {
+    /// A codec as DataFusion's `COPY` spells it.
+    pub compression: String,
+    pub encoding: Encoding,
+    /// Columns that are chased in nanoseconds and stored in microseconds, which every reader takes.
+    microseconds: BTreeSet<Position>,
+    /// The names of those that would be, if they could not get finer values.
+    nanoseconds: Vec<String>,
+}
+
+impl Storage {
+    pub fn new(program: &Program, options: &ChaseOptions) -> Self {
+        let finer = precision::finer_than_microseconds(program);
+        let (mut microseconds, mut nanoseconds) = (BTreeSet::new(), Vec::new());
+        for (index, table) in program.scenario.tables.iter().enumerate() {
+            let columns = table.columns.iter().enumerate();
+            for (number, column) in columns.filter(|(_, column)| column.precision_omitted) {
+                if finer.contains(&(index, number)) {
+                    nanoseconds.push(format!("{}.{}", table.name, column.name));
+                } else {
+                    microseconds.insert((index, number));
+                }
+            }
+        }
+        Self {
+            compression: options.compression.as_deref().unwrap_or("snappy").into(),
+            encoding: options.encoding,
+            microseconds,
+            nanoseconds,
+        }
+    }
+
+    /// What a run that writes files should tell its user about them.
+    pub fn warning(&self) -> Option<String> {
+        (!self.nanoseconds.is_empty()).then(|| {
+            format!(
+                "Spark cannot read nanoseconds, in which the result stores {}: going by types, the \
+                 values may be finer than a microsecond. Declare TIMESTAMP(6) or TIME(6) to drop \
+                 such digits, or TIMESTAMP(9) or TIME(9) to keep them without this warning",
+                self.nanoseconds.join(", ")
+            )
+        })
+    }
+
+    /// The schema of the files of the table with this index, whose rows have the `declared` one.
+    pub(super) fn schema(&self, table: usize, declared: &Schema) -> SchemaRef {
+        use DataType::{Time32, Time64, Timestamp};
+        use TimeUnit::{Microsecond, Millisecond, Second};
+        let fields = declared.fields().iter().enumerate().map(|(column, field)| {
+            let in_microseconds = self.microseconds.contains(&(table, column));
+            let stored = match field.data_type() {
+                Timestamp(_, zone) if in_microseconds => Timestamp(Microsecond, zone.clone()),
+                Time64(_) if in_microseconds => Time64(Microsecond),
+                // Parquet has no unit of seconds, and would store such times as plain integers.
+                Timestamp(Second, zone) => Timestamp(Millisecond, zone.clone()),
+                Time32(Second) => Time32(Millisecond),
+                other => other.clone(),
+            };
+            Field::new(field.name(), stored, true)
+        });
+        Arc::new(Schema::new(fields.collect::<Vec<_>>()))
+    }
+}
+
+/// `column` in the type that [`Storage::schema`] gave its `field`. No value changes.
+pub(super) fn convert(column: &ArrayRef, field: &Field) -> Result<ArrayRef> {
+    let stored = field.data_type();
+    if column.data_type() == stored || !precision::is_in_nanoseconds(column.data_type()) {
+        return Ok(cast(column, stored)?);
+    }
+    let nanoseconds = cast(column, &DataType::Int64)?;
+    let microseconds = (nanoseconds.as_primitive::<Int64Type>())
+        .try_unary::<_, Int64Type, _>(|ticks| (ticks % 1000 == 0).then_some(ticks / 1000).ok_or(()))
+        .map_err(|()| {
+            let name = field.name();
+            Error::new(format!(
+                "the column {name} got a value that is finer than its mappings' types allow"
+            ))
+            .hint("declare it with a precision: 9 keeps nanoseconds, and 6 drops them")
+        })?;
+    Ok(cast(&microseconds, stored)?)
+}
