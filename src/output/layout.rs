@@ -13,7 +13,7 @@ pub const STAGING: &str = "_staging";
 const LONGEST_FOLDER: usize = 60;
 
 /// Tells one run from all others. It is part of each file's name, so no name is ever reused.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct RunId(String);
 
 impl RunId {
@@ -26,6 +26,19 @@ impl RunId {
         is_id.then(|| Self(text.to_owned()))
     }
 
+    /// The run whose staging folder has the file `name`.
+    pub fn of_staged(name: &str) -> Option<Self> {
+        let below = name.strip_prefix(STAGING)?.strip_prefix('/')?;
+        Self::parse(below.split('/').next()?)
+    }
+
+    /// The run to which [`Self::part`] gave `name`. Nothing else outside staging is ever deleted.
+    pub fn of_part(name: &str) -> Option<Self> {
+        let file = name.split_once('/')?.1.strip_prefix("part-")?;
+        let (number, run) = file.strip_suffix(".parquet")?.split_once('-')?;
+        Self::parse(run).filter(|_| number.parse::<u64>().is_ok() && stays_inside(name))
+    }
+
     pub fn staging(&self) -> String {
         format!("{STAGING}/{}", self.0)
     }
@@ -34,19 +47,13 @@ impl RunId {
         format!("{}/_journal.json", self.staging())
     }
 
+    pub fn flag(&self) -> String {
+        format!("{}/_publishing", self.staging())
+    }
+
     pub fn part(&self, folder: &str, number: usize) -> String {
         format!("{folder}/part-{number:05}-{}.parquet", self.0)
     }
-}
-
-/// Whether `name` is one that [`RunId::part`] gives. Nothing else outside staging is ever deleted.
-pub fn is_part(name: &str) -> bool {
-    let run = || {
-        let file = name.split_once('/')?.1.strip_prefix("part-")?;
-        let (number, run) = file.strip_suffix(".parquet")?.split_once('-')?;
-        number.parse::<u64>().ok().and(RunId::parse(run))
-    };
-    stays_inside(name) && run().is_some()
 }
 
 /// Whether `name` is a relative path that cannot lead out of the folder it starts in.

@@ -1,18 +1,22 @@
 //! Results: in memory, or published to a location as Parquet parts and a manifest.
 
 mod background;
+mod commit;
 mod disk;
 mod encode;
 mod folder;
 mod held;
 mod journal;
 mod layout;
+mod leftovers;
 mod manifest;
 mod part;
 mod precision;
 mod publish;
 mod result;
 mod storage;
+mod sweep;
+mod turn;
 mod upload;
 
 pub use held::Holder;

@@ -1,13 +1,6 @@
-//! All-or-nothing publishing of a run's files.
-//!
-//! A run reads the manifest, stages its parts, writes a journal, moves the parts under their
-//! tables, replaces the manifest it read, and sweeps away what the new one does not name.
-//!
-//! Sweeping another run's files is safe only once that run can no longer publish. A local lock
-//! proves this from the start. Elsewhere our own manifest does: any run that was staging before
-//! we wrote it had read an earlier one, so its conditional write must fail.
+//! All-or-nothing publishing: a run claims a location, stages its parts there, and commits them.
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
 use std::sync::Arc;
 
 use arrow::datatypes::SchemaRef;
@@ -17,11 +10,13 @@ use futures::TryStreamExt;
 use tokio::sync::oneshot;
 use url::Url;
 
-use super::background::{Busy, settle_under};
-use super::disk::{self, Claim};
-use super::folder::{Folder, Published};
+use super::background::Busy;
+use super::commit::Commit;
+use super::disk::Claim;
+use super::folder::{Folder, Move};
 use super::layout::{RunId, STAGING, TableFolders, stays_inside};
 use super::manifest::{FORMAT_VERSION, FileEntry, Manifest, TableEntry};
+use super::sweep::Sweep;
 use super::{ChaseResult, journal};
 use crate::error::{Error, Result};
 use crate::lake;
@@ -29,7 +24,9 @@ use crate::model::{ChaseOptions, Column};
 
 /// One run's claim on a location. Dropping it unpublished removes what the run staged.
 pub struct Publication {
-    run: Arc<Run>,
+    run: Arc<Commit>,
+    options: ChaseOptions,
+    started: Option<String>,
     /// Whether removing the staged files is still up to this handle.
     open: bool,
 }
@@ -63,9 +60,12 @@ impl Publication {
         let claim = claim(&folder)?;
         let old = folder.published().await?;
         if claim.as_ref().is_some_and(Claim::is_exclusive) {
-            for dead in folder.unfinished_runs().await? {
-                journal::sweep(&folder, &dead, old.as_ref().map(|old| &old.manifest)).await?;
-            }
+            // What cannot be removed now is tried again, and reported, when this run publishes.
+            let mut sweep = Sweep::new(&folder);
+            sweep.add_all().await?;
+            sweep
+                .finish(old.as_ref().map(|old| &old.manifest), &BTreeSet::new())
+                .await;
         }
         if !options.overwrite {
             refuse_occupied(&folder, old.is_some()).await?;
@@ -76,16 +76,19 @@ impl Publication {
         if let Some(path) = folder.on_disk(&id.staging()) {
             std::fs::create_dir_all(path).map_err(|error| folder.disk_error(error))?;
         }
-        let run = Arc::new(Run {
+        let run = Arc::new(Commit {
             id,
             folder,
             staging,
-            options: options.clone(),
-            started: ChaseResult::start_time(state),
             old,
             claim,
         });
-        Ok(Self { run, open: true })
+        Ok(Self {
+            run,
+            options: options.clone(),
+            started: ChaseResult::start_time(state),
+            open: true,
+        })
     }
 
     /// The folder that the run's parts are written to. Those not given to `commit` are removed.
@@ -98,7 +101,7 @@ impl Publication {
         mut self,
         tables: Vec<StagedTable>,
     ) -> Result<(ChaseResult, Option<String>)> {
-        let (manifest, moves) = self.run.lay_out(&tables)?;
+        let (manifest, moves) = self.lay_out(&tables)?;
         let schemas = tables.into_iter().map(|table| table.schema);
         let result = ChaseResult::published(&self.run.folder, &manifest, schemas)?;
         // In a task of its own, a cancelled commit stops only where it can clean up.
@@ -115,8 +118,39 @@ impl Publication {
     }
 
     pub async fn abort(mut self) {
-        self.run.unstage().await;
+        self.run.clear(Vec::new()).await;
         self.open = false;
+    }
+
+    /// The new manifest, and where each part goes.
+    fn lay_out(&self, tables: &[StagedTable]) -> Result<(Manifest, Vec<Move>)> {
+        let run = &self.run.id;
+        let (mut entries, mut moves) = (Vec::new(), Vec::new());
+        let mut folders = TableFolders::default();
+        for table in tables {
+            let folder = folders.assign(&table.name);
+            let mut entry = TableEntry::new(table.name.clone(), &table.columns, &table.schema);
+            for StagedPart { name, rows, bytes } in table.parts.iter().cloned() {
+                if !stays_inside(&name) {
+                    return Err(Error::new(format!("a writer reported the file '{name}'")));
+                }
+                let path = run.part(&folder, moves.len());
+                let (from, to) = (format!("{}/{name}", run.staging()), path.clone());
+                moves.push(Move { from, to, bytes });
+                entry.rows += rows;
+                entry.files.push(FileEntry { path, rows, bytes });
+            }
+            entries.push(entry);
+        }
+        let manifest = Manifest {
+            format_version: FORMAT_VERSION,
+            run: run.clone(),
+            started: self.started.clone(),
+            labels: self.options.labels,
+            on_conflict: self.options.on_conflict,
+            tables: entries,
+        };
+        Ok((manifest, moves))
     }
 }
 
@@ -126,7 +160,9 @@ impl Drop for Publication {
             let _ = self.run.folder.unstage_local(&self.run.id);
         } else if self.open {
             let run = Arc::clone(&self.run);
-            Busy::new(run.folder.location.url().as_str()).until(async move { run.unstage().await });
+            Busy::new(run.folder.location.url().as_str()).until(async move {
+                run.clear(Vec::new()).await;
+            });
         }
     }
 }
@@ -158,15 +194,12 @@ async fn refuse_occupied(folder: &Folder, has_result: bool) -> Result<()> {
     let mut names = folder.list("")?;
     let mut journaled = None;
     while let Some(name) = names.try_next().await? {
-        let mut segments = name.split('/');
-        let staged = segments.next() == Some(STAGING)
-            && segments
-                .next()
-                .is_none_or(|run| RunId::parse(run).is_some());
+        let staged = name == STAGING || RunId::of_staged(&name).is_some();
         if !staged && journaled.is_none() {
             let mut left = HashSet::new();
             for run in folder.unfinished_runs().await? {
-                left.extend(journal::read(folder, &run).await?);
+                let names = journal::read(folder, &run).await?.into_iter();
+                left.extend(names.filter(|name| RunId::of_part(name).is_some()));
             }
             journaled = Some(left);
         }
@@ -180,138 +213,4 @@ async fn refuse_occupied(folder: &Folder, has_result: bool) -> Result<()> {
         }
     }
     Ok(())
-}
-
-struct Run {
-    id: RunId,
-    folder: Folder,
-    staging: Url,
-    options: ChaseOptions,
-    started: Option<String>,
-    /// The result that this run replaces.
-    old: Option<Published>,
-    /// Present for a local location.
-    claim: Option<Claim>,
-}
-
-impl Run {
-    /// The new manifest, and each part's staged and final name.
-    fn lay_out(&self, tables: &[StagedTable]) -> Result<(Manifest, Vec<(String, String)>)> {
-        let (mut entries, mut moves) = (Vec::new(), Vec::new());
-        let mut folders = TableFolders::default();
-        for table in tables {
-            let folder = folders.assign(&table.name);
-            let mut entry = TableEntry::new(table.name.clone(), &table.columns, &table.schema);
-            for StagedPart { name, rows, bytes } in table.parts.iter().cloned() {
-                if !stays_inside(&name) {
-                    return Err(Error::new(format!("a writer reported the file '{name}'")));
-                }
-                let path = self.id.part(&folder, moves.len());
-                moves.push((format!("{}/{name}", self.id.staging()), path.clone()));
-                entry.rows += rows;
-                entry.files.push(FileEntry { path, rows, bytes });
-            }
-            entries.push(entry);
-        }
-        let manifest = Manifest {
-            format_version: FORMAT_VERSION,
-            run: self.id.clone(),
-            started: self.started.clone(),
-            labels: self.options.labels,
-            on_conflict: self.options.on_conflict,
-            tables: entries,
-        };
-        Ok((manifest, moves))
-    }
-
-    async fn publish(
-        &self,
-        new: &Manifest,
-        moves: &[(String, String)],
-        cancelled: impl Fn() -> bool,
-    ) -> Result<Option<String>> {
-        let runs = match self.prepare(new, moves).await {
-            Ok(runs) if !cancelled() => runs,
-            Ok(_) => return Err(self.withdraw(new, Error::new("cancelled")).await),
-            Err(error) => return Err(self.withdraw(new, error).await),
-        };
-        if let Err(error) = self.folder.replace_manifest(new, self.old.as_ref()).await {
-            // The write may have got through although its answer did not, or may get through yet.
-            match self.current_run().await {
-                Ok(run) if run.as_ref() == Some(&self.id) => {}
-                Ok(run) if self.claim.is_some() || run.as_ref() != self.old_run() => {
-                    return Err(self.withdraw(new, error).await);
-                }
-                _ => return Err(error.hint(
-                    "the manifest names a whole result, old or new; the next run removes the other",
-                )),
-            }
-        }
-        // The result stands. What cannot be removed now stays in a journal for the next run.
-        let mut warning = None;
-        for run in runs {
-            let swept = journal::sweep(&self.folder, &run, Some(new)).await;
-            warning = warning.or(swept.err().map(|error| error.to_string()));
-        }
-        Ok(warning)
-    }
-
-    /// Every step before the manifest. Returns the runs to sweep after it, this one among them.
-    async fn prepare(&self, new: &Manifest, moves: &[(String, String)]) -> Result<Vec<RunId>> {
-        self.check_unchanged().await?;
-        journal::write(
-            &self.folder,
-            new,
-            self.old.as_ref().map(|old| &old.manifest),
-        )
-        .await?;
-        self.folder.place(moves).await?;
-        let parents = self.claim.iter().flat_map(Claim::changed_parents).collect();
-        (disk::sync(parents).await).map_err(|error| self.folder.disk_error(error))?;
-        let runs = self.folder.unfinished_runs().await?;
-        // For stores that ignore the condition on the write itself.
-        self.check_unchanged().await?;
-        Ok(runs)
-    }
-
-    /// Removes the files of a run that will never publish, and gives the reason to report.
-    async fn withdraw(&self, new: &Manifest, error: Error) -> Error {
-        // Not by the journal: a run that won the race may have swept that away.
-        let files: Vec<_> = new.paths().map(str::to_owned).collect();
-        let beaten = self.current_run().await;
-        let beaten = beaten.is_ok_and(|run| run.as_ref() != self.old_run());
-        if self.folder.delete(&files).await.is_ok() {
-            self.unstage().await;
-        }
-        if beaten { self.lost_race() } else { error }
-    }
-
-    async fn unstage(&self) {
-        settle_under(self.staging.as_str()).await;
-        let _ = self.folder.unstage(&self.id).await;
-    }
-
-    async fn check_unchanged(&self) -> Result<()> {
-        let exclusive = self.claim.as_ref().is_some_and(Claim::is_exclusive);
-        if exclusive || self.current_run().await?.as_ref() == self.old_run() {
-            return Ok(());
-        }
-        Err(self.lost_race())
-    }
-
-    async fn current_run(&self) -> Result<Option<RunId>> {
-        Ok(self.folder.published().await?.map(|now| now.manifest.run))
-    }
-
-    fn old_run(&self) -> Option<&RunId> {
-        self.old.as_ref().map(|old| &old.manifest.run)
-    }
-
-    fn lost_race(&self) -> Error {
-        let location = &self.folder.location;
-        Error::new(format!(
-            "another run published a result at {location} first"
-        ))
-        .hint("that result is whole; run again with OPTIONS (overwrite true) to replace it")
-    }
 }

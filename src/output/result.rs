@@ -1,13 +1,11 @@
 //! A whole result, ready to be queried.
 
-use std::collections::HashSet;
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use arrow::datatypes::SchemaRef;
 use datafusion::catalog::TableProvider;
 use datafusion::execution::SessionState;
-use futures::TryStreamExt;
 
 use super::folder::{Folder, Published};
 use super::layout::MANIFEST;
@@ -94,7 +92,7 @@ pub async fn attach(state: &SessionState, location: &str) -> Result<ChaseResult>
         ))
         .hint("give the folder that CHASE INTO wrote"));
     };
-    let present: HashSet<_> = folder.list("")?.try_collect().await?;
+    let present = folder.names_under("").await?;
     if let Some(path) = manifest.paths().find(|path| !present.contains(*path)) {
         return Err(Error::new(format!(
             "the result at {location} is incomplete: its file '{path}' is missing"

@@ -49,6 +49,7 @@ impl Upload {
                     path: Path::parse(format!("{folder}/{name}")).map_err(|e| failed(&e))?,
                     pending: Vec::new(),
                     pending_bytes: 0,
+                    sent_bytes: 0,
                     multipart: None,
                     parts: JoinSet::new(),
                     busy: Some(Busy::new(&url)),
@@ -154,6 +155,7 @@ struct RemoteFile {
     path: Path,
     pending: Vec<Bytes>,
     pending_bytes: usize,
+    sent_bytes: u64,
     multipart: Option<Box<dyn MultipartUpload>>,
     parts: JoinSet<object_store::Result<()>>,
     busy: Option<Busy>,
@@ -181,8 +183,15 @@ impl RemoteFile {
             self.send_part().await?;
         }
         self.wait_for_parts(0).await?;
-        if let Some(multipart) = &mut self.multipart {
-            multipart.complete().await?;
+        if let Some(multipart) = &mut self.multipart
+            && let Err(error) = multipart.complete().await
+        {
+            // If the first answer was lost, the second is that there is no such upload. No other
+            // writer has this name, so a file of the right size is ours.
+            let file = self.store.head(&self.path).await;
+            if !file.is_ok_and(|file| file.size == self.sent_bytes) {
+                return Err(error);
+            }
         }
         self.multipart = None;
         Ok(())
@@ -209,7 +218,7 @@ impl RemoteFile {
     }
 
     fn take_pending(&mut self) -> PutPayload {
-        self.pending_bytes = 0;
+        self.sent_bytes += std::mem::take(&mut self.pending_bytes) as u64;
         self.pending.drain(..).collect()
     }
 }

@@ -21,14 +21,14 @@ use crate::s3_server::{Fault, S3Server, files_under, wait_until};
 use crate::sources::assert_mentions;
 use crate::support::{Run, Sandbox, batches, rows, session};
 
-const S3: &str = "s3://lake/out";
+pub const S3: &str = "s3://lake/out";
 
-fn chase(n: usize, location: &str, options: &str) -> String {
+pub fn chase(n: usize, location: &str, options: &str) -> String {
     format!("{} CHASE INTO '{location}' {options};", scenario(n))
 }
 
 /// The number in the result at `folder`, which both its tables must hold.
-async fn published(folder: &DiskPath) -> usize {
+pub async fn published(folder: &DiskPath) -> usize {
     let script = format!(
         "ATTACH RESULT '{}'; SELECT * FROM a NATURAL JOIN b",
         folder.display()
@@ -36,13 +36,13 @@ async fn published(folder: &DiskPath) -> usize {
     rows(&session(), &script).await.concat().parse().unwrap()
 }
 
-fn start(sandbox: &Sandbox, script: &str) -> Child {
+pub fn start(sandbox: &Sandbox, script: &str) -> Child {
     let mut command = sandbox.command();
     command.args(["-q", "-c", script]).stdout(Stdio::null());
     command.stderr(Stdio::piped()).spawn().unwrap()
 }
 
-fn kill(mut child: Child) {
+pub fn kill(mut child: Child) {
     child.kill().unwrap();
     child.wait().unwrap();
 }
@@ -208,7 +208,7 @@ async fn a_failure_at_any_s3_request_leaves_one_whole_result() {
 }
 
 /// Starts a run, and returns when it is about to write the manifest.
-fn start_held(server: &S3Server, sandbox: &Sandbox, script: &str) -> Child {
+pub fn start_held(server: &S3Server, sandbox: &Sandbox, script: &str) -> Child {
     server.inject(|request| (request == "PUT /lake/out/_manifest.json").then_some(Fault::Hold));
     let child = start(sandbox, script);
     server.wait_until_held();

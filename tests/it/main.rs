@@ -15,6 +15,7 @@ mod paper;
 mod portable_files;
 mod publishing;
 mod s3;
+mod s3_publishing;
 mod s3_server;
 mod scripts;
 mod show_script;

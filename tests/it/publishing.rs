@@ -24,7 +24,7 @@ pub fn manifest(folder: &Path) -> Value {
     serde_json::from_slice(&fs::read(folder.join("_manifest.json")).unwrap()).unwrap()
 }
 
-fn named_files(folder: &Path) -> Vec<String> {
+pub fn named_files(folder: &Path) -> Vec<String> {
     let manifest = manifest(folder);
     let tables = manifest["tables"].as_array().unwrap().iter();
     let files = tables.flat_map(|table| table["files"].as_array().unwrap());

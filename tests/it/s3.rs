@@ -197,6 +197,25 @@ fn a_large_file_goes_up_in_parts() {
 }
 
 #[test]
+fn an_upload_whose_last_answer_is_lost_is_complete() {
+    let server = server();
+    let mut faults = [Fault::LoseAnswer].into_iter();
+    server.inject(move |request| {
+        let completes = request.starts_with("POST") && request.contains("uploadId");
+        completes.then(|| faults.next().unwrap_or(Fault::Refuse(404, "NoSuchUpload")))
+    });
+    let chase = |script: String| {
+        let arguments = ["-q", "--format", "csv", "--threads", "1"];
+        server.sandbox().pipe(&arguments, script)
+    };
+    let run = chase(chase_noise(150) + "SELECT count(DISTINCT noise) n FROM t");
+    assert!(run.success().ends_with("n\n150\n"));
+    // The same answer to an upload that was never completed is an error.
+    chase(chase_noise(150).replace("/out", "/other")).failure(1);
+    assert_eq!(files_under(&server.path("other")), [""; 0]);
+}
+
+#[test]
 fn a_failed_upload_is_aborted() {
     let server = server();
     server.inject(|request| {

@@ -3,6 +3,7 @@
 use std::fs;
 use std::io;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
@@ -27,7 +28,7 @@ pub const SECRET: &str = "lake-secret-value";
 /// What happens to a request in place of an ordinary answer.
 #[derive(Debug, Clone, Copy)]
 pub enum Fault {
-    /// An error with this status and S3 code. Only 5xx statuses are retried by clients.
+    /// An error with this status and S3 code.
     Refuse(u16, &'static str),
     /// The connection closes before the request takes effect.
     Drop,
@@ -35,6 +36,8 @@ pub enum Fault {
     LoseAnswer,
     /// The connection closes in the middle of the answer's body.
     CutAnswer,
+    /// A status of 200 with this body, although the request takes no effect.
+    Lie(&'static str),
     /// The request waits for [`S3Server::release`].
     Hold,
 }
@@ -51,6 +54,9 @@ pub struct S3Server {
 
 struct Shared {
     service: S3Service,
+    /// The same bucket for requests without a signature, which covers their conditions.
+    unsigned: S3Service,
+    ignores_conditions: AtomicBool,
     rule: Mutex<Rule>,
     log: Mutex<Vec<String>>,
     held: watch::Sender<usize>,
@@ -63,10 +69,13 @@ impl S3Server {
     pub fn start() -> Self {
         let root = TempDir::new().unwrap();
         fs::create_dir(root.path().join(BUCKET)).unwrap();
-        let mut service = S3ServiceBuilder::new(s3s_fs::FileSystem::new(root.path()).unwrap());
+        let builder = || S3ServiceBuilder::new(s3s_fs::FileSystem::new(root.path()).unwrap());
+        let mut service = builder();
         service.set_auth(SimpleAuth::from_single(KEY_ID, SECRET));
         let shared = Arc::new(Shared {
             service: service.build(),
+            unsigned: builder().build(),
+            ignores_conditions: AtomicBool::new(false),
             rule: Mutex::new(Box::new(|_| None)),
             log: Mutex::default(),
             held: watch::Sender::new(0),
@@ -134,6 +143,11 @@ impl S3Server {
         self.inject(|_| None);
     }
 
+    /// Takes every later write whatever its condition, as some stores do.
+    pub fn ignore_conditions(&self) {
+        self.shared.ignores_conditions.store(true, SeqCst);
+    }
+
     /// The requests since the last call, in the form that a rule sees.
     pub fn take_requests(&self) -> Vec<String> {
         std::mem::take(&mut self.shared.log.lock().unwrap())
@@ -141,7 +155,11 @@ impl S3Server {
 
     /// Waits until a request meets [`Fault::Hold`].
     pub fn wait_until_held(&self) {
-        wait_until(|| *self.shared.held.borrow() > 0);
+        wait_until(|| self.held() > 0);
+    }
+
+    pub fn held(&self) -> usize {
+        *self.shared.held.borrow()
     }
 
     pub fn release(&self) {
@@ -166,7 +184,7 @@ async fn serve(listener: std::net::TcpListener, shared: Arc<Shared>) {
     }
 }
 
-async fn answer(shared: Arc<Shared>, request: Request<Incoming>) -> io::Result<Response<Body>> {
+async fn answer(shared: Arc<Shared>, mut request: Request<Incoming>) -> io::Result<Response<Body>> {
     let line = format!("{} {}", request.method(), request.uri());
     let fault = shared.rule.lock().unwrap()(&line);
     shared.log.lock().unwrap().push(line.clone());
@@ -181,6 +199,11 @@ async fn answer(shared: Arc<Shared>, request: Request<Incoming>) -> io::Result<R
                 .status(status)
                 .body(body.into())
                 .unwrap());
+        }
+        Some(Fault::Lie(body)) => {
+            Body::from(request.into_body()).count().await;
+            let response = Response::builder().header("ETag", "\"0\"");
+            return Ok(response.body(body.to_owned().into()).unwrap());
         }
         Some(Fault::Hold) => {
             shared.held.send_modify(|held| *held += 1);
@@ -197,7 +220,14 @@ async fn answer(shared: Arc<Shared>, request: Request<Incoming>) -> io::Result<R
         true => Some(shared.manifests.lock().await),
         false => None,
     };
-    let response = shared.service.call(request.map(Body::from)).await;
+    let mut service = &shared.service;
+    if shared.ignores_conditions.load(SeqCst) {
+        for name in ["if-match", "if-none-match", "authorization"] {
+            request.headers_mut().remove(name);
+        }
+        service = &shared.unsigned;
+    }
+    let response = service.call(request.map(Body::from)).await;
     let response = response.map_err(|_| closed())?;
     match fault {
         Some(Fault::LoseAnswer) => Err(closed()),

@@ -27,6 +27,14 @@ impl Settings {
                 path,
                 source: format!("no such object in the bucket '{}'", self.bucket).into(),
             },
+            StoreError::Precondition { ref path, .. } => StoreError::Precondition {
+                path: path.clone(),
+                source: self.explain(&error).into(),
+            },
+            StoreError::AlreadyExists { ref path, .. } => StoreError::AlreadyExists {
+                path: path.clone(),
+                source: self.explain(&error).into(),
+            },
             _ => refusal(self.explain(&error)),
         }
     }
@@ -117,7 +125,10 @@ pub fn refusal(error: Error) -> StoreError {
 
 /// S3's name for the fault, such as `NoSuchBucket`.
 pub fn code(error: &StoreError) -> Option<String> {
-    between(&error.to_string(), "<Code>", "<").map(str::to_owned)
+    let text = error.to_string();
+    // The second is how object_store reports one key of a bulk delete.
+    let code = between(&text, "<Code>", "<").or_else(|| between(&text, "(code: ", ")"));
+    code.map(str::to_owned)
 }
 
 /// An error and all its causes on one line.

@@ -235,6 +235,7 @@ fn retries() -> RetryConfig {
             ..BackoffConfig::default()
         },
         max_retries: attempts.unwrap_or(DEFAULT_ATTEMPTS).saturating_sub(1),
-        retry_timeout: Duration::from_secs(600),
+        // A request is signed once, and is good for five minutes. The last try may take two of them.
+        retry_timeout: Duration::from_secs(170),
     }
 }
