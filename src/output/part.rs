@@ -9,7 +9,7 @@ use parquet::errors::ParquetError;
 use serde::{Deserialize, Serialize};
 use url::Url;
 
-use super::encode::{FileEncoder, SAMPLE_ROWS, writer_properties};
+use super::encode::{FileEncoder, SAMPLE_ROWS};
 use super::storage::{Storage, convert};
 use super::{StagedPart, Upload};
 use crate::error::{Error, Result};
@@ -27,6 +27,7 @@ pub struct Staging {
 pub struct PartWriter {
     runtime: Arc<RuntimeEnv>,
     staging: Staging,
+    table: usize,
     schema: SchemaRef,
     /// The first rows of a file wait until there are enough to choose its encodings by.
     sample: Vec<RecordBatch>,
@@ -49,6 +50,7 @@ impl PartWriter {
             runtime,
             schema: staging.storage.schema(table, &schema),
             staging,
+            table,
             sample: Vec::new(),
             encoder: None,
             upload: None,
@@ -135,13 +137,8 @@ impl PartWriter {
         let encoder = match &mut self.encoder {
             Some(encoder) => encoder,
             none => {
-                let Storage {
-                    compression,
-                    encoding,
-                    ..
-                } = &self.staging.storage;
-                let properties =
-                    writer_properties(&self.schema, &self.sample, compression, *encoding)?;
+                let storage = &self.staging.storage;
+                let properties = storage.properties(self.table, &self.schema, &self.sample)?;
                 none.insert(FileEncoder::new(&self.schema, properties).map_err(failed)?)
             }
         };

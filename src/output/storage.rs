@@ -1,13 +1,16 @@
 //! How a run stores its tables: the codec, the encodings, and the type of each column in the files.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, AsArray};
+use arrow::array::{ArrayRef, AsArray, RecordBatch};
 use arrow::compute::cast;
 use arrow::datatypes::{DataType, Field, Int64Type, Schema, SchemaRef, TimeUnit};
+use parking_lot::Mutex;
+use parquet::file::properties::WriterProperties;
 use serde::{Deserialize, Serialize};
 
+use super::encode::writer_properties;
 use super::precision::{self, Position};
 use crate::error::{Error, Result};
 use crate::model::{ChaseOptions, Encoding};
@@ -17,11 +20,14 @@ use crate::program::Program;
 pub struct Storage {
     /// A codec as DataFusion's `COPY` spells it.
     pub compression: String,
-    pub encoding: Encoding,
+    encoding: Encoding,
     /// Columns that are chased in nanoseconds and stored in microseconds, which every reader takes.
     microseconds: BTreeSet<Position>,
     /// The names of those that would be, if they could not get finer values.
     nanoseconds: Vec<String>,
+    /// By table, for all writers in this process.
+    #[serde(skip)]
+    chosen: Arc<Mutex<HashMap<usize, WriterProperties>>>,
 }
 
 impl Storage {
@@ -43,6 +49,7 @@ impl Storage {
             encoding: options.encoding,
             microseconds,
             nanoseconds,
+            chosen: Arc::default(),
         }
     }
 
@@ -56,6 +63,21 @@ impl Storage {
                 self.nanoseconds.join(", ")
             )
         })
+    }
+
+    /// The encodings of a table's files. The first sample decides for all of them, because
+    /// fastparquet loses text that has a dictionary in one file and none in the next.
+    pub(super) fn properties(
+        &self,
+        table: usize,
+        schema: &Schema,
+        sample: &[RecordBatch],
+    ) -> Result<WriterProperties> {
+        if let Some(chosen) = self.chosen.lock().get(&table) {
+            return Ok(chosen.clone());
+        }
+        let own = writer_properties(schema, sample, &self.compression, self.encoding)?;
+        Ok(self.chosen.lock().entry(table).or_insert(own).clone())
     }
 
     /// The schema of the files of the table with this index, whose rows have the `declared` one.

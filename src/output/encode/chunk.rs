@@ -28,9 +28,8 @@ pub struct ChunkEncoder {
     width: usize,
     codec: Codec,
     dictionary_codec: Codec,
-    /// How large a dictionary may grow before the chunk goes on without it; zero for none.
-    dictionary_bytes: usize,
-    /// Whether values outside a dictionary get a `DELTA_*` encoding.
+    has_dictionary: bool,
+    /// Whether values without a dictionary get a `DELTA_*` encoding.
     deltas: bool,
     /// The page under construction: which rows have values, and those values.
     valid: BooleanBufferBuilder,
@@ -90,10 +89,7 @@ impl ChunkEncoder {
             width: width_of(data_type),
             dictionary_codec: codec.clone(),
             codec,
-            dictionary_bytes: match properties.dictionary_enabled(column.path()) {
-                true => properties.dictionary_page_size_limit(),
-                false => 0,
-            },
+            has_dictionary: properties.dictionary_enabled(column.path()),
             deltas: properties.encoding(column.path()).is_some(),
             valid: BooleanBufferBuilder::new(0),
             values: LargeColumn::new(width_of(data_type)),
@@ -162,15 +158,13 @@ impl ChunkEncoder {
         }: &mut Scratch,
     ) -> Encoding {
         let (values, physical) = (&self.values, self.column.physical_type());
-        if self.dictionary_bytes > 0 {
+        if self.has_dictionary {
             let new = || Dictionary::new(LargeColumn::new(self.width), 0);
             let dictionary = self.chunk.dictionary.get_or_insert_with(new);
-            if dictionary.values.data().len() < self.dictionary_bytes {
-                indices.clear();
-                dictionary.intern(values, 0..values.len(), indices);
-                push_indices(page, indices, dictionary.values.len());
-                return Encoding::RLE_DICTIONARY;
-            }
+            indices.clear();
+            dictionary.intern(values, 0..values.len(), indices);
+            push_indices(page, indices, dictionary.values.len());
+            return Encoding::RLE_DICTIONARY;
         }
         self.chunk.bounds.add(physical, values);
         integers.clear();

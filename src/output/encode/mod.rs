@@ -28,6 +28,8 @@ pub use properties::{SAMPLE_ROWS, writer_properties};
 use stock::StockEncoder;
 
 const MAGIC: &[u8] = b"PAR1";
+/// This also bounds a dictionary.
+const ROW_GROUP_BYTES: usize = 128 << 20;
 
 /// One column of a row group. The offsets in `metadata` count from its first byte.
 struct ColumnChunk {
@@ -88,7 +90,7 @@ impl FileEncoder {
             self.stock.write(&batch)?;
             start += batch.num_rows();
             self.rows += batch.num_rows();
-            if self.rows == ROW_GROUP_ROWS {
+            if self.rows == ROW_GROUP_ROWS || self.memory() >= ROW_GROUP_BYTES {
                 self.end_row_group()?;
             }
         }

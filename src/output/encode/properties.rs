@@ -1,10 +1,10 @@
-//! Chooses each column's Parquet encoding from a sample. A dictionary that overflows costs time and
-//! saves nothing, so only columns with enough repeats get one.
+//! Chooses each column's Parquet encoding from a sample. A dictionary of values that seldom repeat
+//! costs time and saves nothing, so only columns with enough repeats get one.
 
 use arrow::array::{Array, RecordBatch};
 use arrow::datatypes::{DataType, Schema};
 use datafusion::common::file_options::parquet_writer::parse_compression_string;
-use hashbrown::HashSet;
+use hashbrown::HashMap;
 use parquet::basic::Encoding;
 use parquet::file::properties::{EnabledStatistics, WriterProperties};
 use parquet::schema::types::ColumnPath;
@@ -29,7 +29,8 @@ pub fn writer_properties(
         .set_statistics_enabled(EnabledStatistics::Chunk)
         .set_offset_index_disabled(true)
         .set_write_batch_size(4096)
-        .set_dictionary_page_size_limit(4 << 20);
+        // A row group ends before this. A column that went on as PLAIN would be misread by fastparquet.
+        .set_dictionary_page_size_limit(1 << 30);
     for (index, field) in schema.fields().iter().enumerate() {
         let path = ColumnPath::new(vec![field.name().clone()]);
         if let (model::Encoding::Compact, Some(deltas)) = (encoding, deltas(field.data_type())) {
@@ -59,12 +60,15 @@ fn has_repeats(sample: &[RecordBatch], index: usize, data_type: &DataType) -> bo
     }
     let mut hashes = vec![0; column.len()];
     column.hash_into(0, &mut hashes);
-    let values = hashes
-        .iter()
-        .enumerate()
-        .filter(|&(row, _)| column.is_valid(row))
-        .map(|(_, hash)| hash);
-    let (count, distinct) = (values.clone().count(), values.collect::<HashSet<_>>().len());
-    // By the birthday bound, n values drawn from d repeat about n * n / 2d times.
-    count == 0 || (count - distinct) * 2 * (ROW_GROUP_ROWS / 4) >= count * SAMPLE_ROWS
+    let mut counts: HashMap<u64, usize> = HashMap::new();
+    for row in (0..column.len()).filter(|&row| column.is_valid(row)) {
+        *counts.entry(hashes[row]).or_default() += 1;
+    }
+    let (count, distinct) = (counts.values().sum::<usize>(), counts.len());
+    let [once, twice] = [1, 2].map(|times| counts.values().filter(|&&seen| seen == times).count());
+    // How many more values a whole row group has: Chao's estimate, but no more than if new ones
+    // kept coming as often. A few frequent values do not hide that the others are all different.
+    let samples = ROW_GROUP_ROWS / column.len().max(1);
+    let unseen = (once * once / (2 * twice + 1)).min(once * samples);
+    (count - distinct) * 8 >= count && (distinct + unseen) * 3 <= count * samples
 }

@@ -16,7 +16,7 @@ use parquet::file::metadata::ParquetMetaData;
 use parquet::file::properties::WriterProperties;
 use rand::prelude::*;
 
-use super::{FileEncoder, ROW_GROUP_ROWS, writer_properties};
+use super::{FileEncoder, ROW_GROUP_ROWS, SAMPLE_ROWS, writer_properties};
 use crate::model::Encoding::{self as Choice, Compact, Portable};
 
 fn table(columns: Vec<ArrayRef>) -> RecordBatch {
@@ -169,28 +169,35 @@ fn every_type_reads_back() {
 }
 
 #[test]
-fn a_column_that_stops_repeating_goes_on_without_its_dictionary() {
+fn a_column_that_stops_repeating_keeps_its_dictionary() {
     let value = |row: usize| {
         (!(20_000..60_000).contains(&row))
-            .then(|| format!("{:020}", if row < 20_000 { 0 } else { row }))
+            .then(|| format!("{:040}", if row < 20_000 { 0 } else { row }))
     };
     let rows = table(vec![Arc::new(StringArray::from_iter(
         (0..ROW_GROUP_ROWS + 10).map(value),
     ))]);
-    let padded = |row: usize| value(row).map(|text| text.repeat(2));
-    let long = table(vec![Arc::new(StringArray::from_iter(
-        (0..ROW_GROUP_ROWS + 10).map(padded),
-    ))]);
-    let mut rng = StdRng::seed_from_u64(0);
-    let is_mixed = |metadata: Arc<ParquetMetaData>| {
+    for codec in ["snappy", "lz4_raw"] {
+        let metadata = round_trip(&rows, codec, Portable, &mut StdRng::seed_from_u64(0));
         assert_eq!(metadata.num_row_groups(), 2);
-        let encodings: Vec<_> = metadata.row_group(0).column(0).encodings().collect();
-        assert!(encodings.contains(&Encoding::RLE_DICTIONARY));
-        encodings.contains(&Encoding::DELTA_BYTE_ARRAY)
+        let pages = metadata.row_group(0).column(0).page_encoding_stats_mask();
+        assert!(pages.unwrap().is_only(Encoding::RLE_DICTIONARY));
+    }
+}
+
+#[test]
+fn only_a_column_with_few_values_gets_a_dictionary() {
+    let has_dictionary = |value: fn(u64) -> u64| {
+        let mut rng = StdRng::seed_from_u64(0);
+        let values = (0..SAMPLE_ROWS).map(|_| value(rng.random()) as i64);
+        let rows = table(vec![Arc::new(Int64Array::from_iter_values(values))]);
+        let properties = writer_properties(&rows.schema(), &[rows], "snappy", Portable);
+        properties.unwrap().dictionary_enabled(&"c0".into())
     };
-    assert!(!is_mixed(round_trip(&rows, "snappy", Compact, &mut rng)));
-    assert!(is_mixed(round_trip(&long, "snappy", Compact, &mut rng)));
-    assert!(!is_mixed(round_trip(&long, "snappy", Portable, &mut rng)));
+    assert!(has_dictionary(|n| n % 5) && has_dictionary(|n| n % 50_000));
+    assert!(!has_dictionary(|n| n) && !has_dictionary(|n| n % 200_000));
+    assert!(has_dictionary(|n| if n % 20 == 0 { n } else { 0 }));
+    assert!(!has_dictionary(|n| if n % 2 == 0 { n } else { 0 }));
 }
 
 #[test]
