@@ -19,7 +19,7 @@ use super::listing::list;
 use super::location::{Location, file_name, is_partition};
 use crate::error::{Error, Result};
 
-const NULL_PARTITION: &str = "__HIVE_DEFAULT_PARTITION__";
+pub const NULL_PARTITION: &str = "__HIVE_DEFAULT_PARTITION__";
 
 #[derive(Debug, Clone)]
 pub enum Files {

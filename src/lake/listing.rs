@@ -1,5 +1,6 @@
 //! Finds the data files at a location, afresh each time.
 
+use std::collections::HashSet;
 use std::path::PathBuf;
 
 use datafusion::catalog::Session;
@@ -8,6 +9,7 @@ use object_store::path::Path;
 use object_store::{ObjectMeta, ObjectStore, ObjectStoreExt};
 
 use super::location::{Location, format_of, is_partition};
+use super::table_formats;
 use crate::error::{Error, Result};
 
 /// The data files at `location`, in the order of their paths. `format` is the usual extension of
@@ -26,8 +28,9 @@ pub async fn list(
         location,
         subfolders: !options.listing_table_ignore_subdirectory,
     };
+    let mut subfolders = HashSet::new();
     let listed = match location.on_disk() {
-        Some(path) if path.is_dir() => walk(&store, &filter).await,
+        Some(path) if path.is_dir() => walk(&store, &filter, &mut subfolders).await,
         Some(_) if is_folder => return Err(missing(location)),
         Some(_) => Ok((Vec::new(), false)),
         // Listed even if it may be a file: some servers fail when asked for a folder as one.
@@ -50,15 +53,19 @@ pub async fn list(
         };
     }
     let (mut files, mut passed_over) = listed.map_err(failed)?;
-    for file in files.iter().filter(|file| file.size == 0) {
+    let is_taken = |file: &&ObjectMeta| {
         let segments = filter.segments(&file.location);
-        if filter.is_visible(&segments) && filter.takes(&segments) {
-            refuse_pipe(
-                location
-                    .on_disk()
-                    .map(|folder| folder.join(segments.join("/"))),
-            )?;
-        }
+        filter.is_visible(&segments) && filter.takes(&segments)
+    };
+    let taken: Vec<_> = files.iter().filter(is_taken).collect();
+    for file in taken.iter().filter(|file| file.size == 0) {
+        let below = filter.segments(&file.location).join("/");
+        refuse_pipe(location.on_disk().map(|folder| folder.join(below)))?;
+    }
+    if matches!(format, "parquet" | "") {
+        subfolders.extend(files.iter().flat_map(|file| file.location.parent()));
+        let concurrency = super::concurrency(state);
+        table_formats::refuse(&store, location, &taken, &subfolders, concurrency).await?;
     }
     let mut matched = false;
     files.retain(|file| {
@@ -141,17 +148,18 @@ impl Filter<'_> {
 }
 
 /// Lists a local tree level by level, since `*.csv` must not crawl everything below it. Also
-/// tells whether a visible folder was left out.
+/// tells whether a visible folder was left out, and adds every folder that it meets to `seen`.
 async fn walk(
     store: &dyn ObjectStore,
-
     filter: &Filter<'_>,
+    seen: &mut HashSet<Path>,
 ) -> object_store::Result<(Vec<ObjectMeta>, bool)> {
     let (mut files, mut passed_over) = (Vec::new(), false);
     let mut folders = vec![filter.location.path().clone()];
     while let Some(folder) = folders.pop() {
         let level = store.list_with_delimiter(Some(&folder)).await?;
         files.extend(level.objects);
+        seen.extend(level.common_prefixes.iter().cloned());
         folders.extend(level.common_prefixes.into_iter().filter(|folder| {
             let segments = filter.segments(folder);
             let (visible, enter) = (filter.is_visible(&segments), filter.enters(&segments));

@@ -6,9 +6,12 @@ mod files;
 mod footers;
 mod json;
 mod listing;
+mod listing_tables;
 mod location;
 mod morsels;
 mod overlap;
+mod parquet;
+mod partitioned;
 mod paths;
 mod reader;
 mod s3;
@@ -16,6 +19,7 @@ mod schemas;
 mod source;
 mod spelling;
 mod table;
+mod table_formats;
 mod text;
 mod time_units;
 
@@ -51,6 +55,7 @@ pub fn context(state: SessionState) -> SessionContext {
 
 /// Takes over `CREATE EXTERNAL TABLE` from DataFusion's factories, but not from a user's own.
 pub fn install(context: &SessionContext) {
+    listing_tables::install(context);
     let state = context.state_ref();
     for (format, slot) in state.write().table_factories_mut() {
         // A factory cannot be downcast, so it is known by its name.
@@ -70,8 +75,11 @@ pub fn forget_listings(runtime: &RuntimeEnv) {
     }
 }
 
-/// Opens the store that a `COPY` writes to, and takes the `aws.*` options out of its plan.
+/// Gives a `COPY` our sink for partitions, opens its store, and takes the `aws.*` options out of its plan.
 pub async fn prepare(runtime: &RuntimeEnv, plan: &mut LogicalPlan) -> Result<()> {
+    if let LogicalPlan::Copy(copy) = plan {
+        partitioned::cover_copy(copy)?;
+    }
     match plan {
         LogicalPlan::Copy(copy) if copy.output_url.starts_with("s3") => {
             let location = Location::folder(&copy.output_url)?;

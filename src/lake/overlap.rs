@@ -9,6 +9,7 @@ use datafusion::datasource::listing::ListingTable;
 use datafusion::datasource::source_as_provider;
 use datafusion::logical_expr::LogicalPlan;
 
+use super::listing_tables::CoveredListingTable;
 use super::location::Location;
 use super::table::FileTable;
 use crate::error::{Error, Result};
@@ -53,9 +54,13 @@ fn collect_sources(plan: &LogicalPlan, sources: &mut Vec<(String, Location)>) ->
 }
 
 fn locations(table: &Arc<dyn TableProvider>) -> Vec<Location> {
+    let covered = table.downcast_ref::<CoveredListingTable>();
     if let Some(table) = table.downcast_ref::<FileTable>() {
         table.files.locations().to_vec()
-    } else if let Some(table) = table.downcast_ref::<ListingTable>() {
+    } else if let Some(table) = covered
+        .map(|it| &it.0)
+        .or(table.downcast_ref::<ListingTable>())
+    {
         table.table_paths().iter().map(Location::from).collect()
     } else {
         Vec::new()

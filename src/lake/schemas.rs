@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
-use arrow::datatypes::{DataType, Field, FieldRef, Fields, Schema, SchemaRef};
+use arrow::datatypes::{DataType, Field, FieldRef, Fields, IntervalUnit, Schema, SchemaRef};
+use datafusion::common::Statistics;
+use datafusion::common::stats::Precision;
 
 use crate::error::{Error, Result};
 use crate::model::common_type;
@@ -41,6 +43,8 @@ pub fn merge(files: &[SchemaRef], name: impl Fn(usize) -> String) -> Result<Sche
 /// Words that complete "the file…", and a hint.
 pub type Misfit = (String, &'static str);
 
+const CREATE_AGAIN: &str = "create the table again, so that it fits every file";
+
 /// Checks that reading `file` as `table` loses nothing unnoticed.
 pub fn check(file: &Schema, table: &Schema, inferred: bool) -> Result<(), Misfit> {
     check_case(file, table)?;
@@ -51,16 +55,50 @@ pub fn check(file: &Schema, table: &Schema, inferred: bool) -> Result<(), Misfit
         };
         shared = true;
         let (name, wanted, found) = (column.name(), column.data_type(), field.data_type());
-        let fits = |wide: DataType| wide == *wanted || is_text(&wide) || wide.is_nested();
-        if inferred && !widen(wanted, found).is_some_and(fits) {
+        // Nobody declares a column that can only be NULL.
+        if (inferred || wanted.is_null()) && !holds(wanted, found) {
             let what = format!("has the column \"{name}\" as {found}, and the table as {wanted}");
-            return Err((what, "create the table again, so that it fits every file"));
+            return Err((what, CREATE_AGAIN));
         }
     }
     let what = "has none of the table's columns".to_owned();
     shared
         .then_some(())
         .ok_or((what, "check the location and the columns' names"))
+}
+
+/// Whether a column of the type `wanted` keeps every value of the type `found`.
+fn holds(wanted: &DataType, found: &DataType) -> bool {
+    use DataType::{Dictionary, LargeList, List, Struct};
+    match (wanted, found) {
+        (Dictionary(_, wanted), _) => holds(wanted, found),
+        (_, Dictionary(_, found)) => holds(wanted, found),
+        // Like a new column, a new field is not part of the table.
+        (Struct(wanted), Struct(found)) => {
+            wanted.iter().all(|ours| match found.find(ours.name()) {
+                Some((_, theirs)) => holds(ours.data_type(), theirs.data_type()),
+                None => other_case(found, wanted, ours.name()).is_none(),
+            })
+        }
+        (List(wanted) | LargeList(wanted), List(found) | LargeList(found)) => {
+            holds(wanted.data_type(), found.data_type())
+        }
+        _ => widen(wanted, found).is_some_and(|wide| wide == *wanted || is_text(wanted)),
+    }
+}
+
+/// Checks that `file` has no NULL where `table` allows none: planning drops a test for NULL there.
+pub fn check_nulls(file: &Schema, table: &Schema, statistics: &Statistics) -> Result<(), Misfit> {
+    for (column, statistics) in table.fields().iter().zip(&statistics.column_statistics) {
+        let own = file.fields().find(column.name());
+        let is_required = own.is_some_and(|(_, own)| !own.is_nullable());
+        if !column.is_nullable() && !is_required && statistics.null_count != Precision::Exact(0) {
+            let name = column.name();
+            let what = format!("may have NULL in the column \"{name}\", which the table forbids");
+            return Err((what, CREATE_AGAIN));
+        }
+    }
+    Ok(())
 }
 
 /// Checks that no column would be all NULL because `file` spells it in another letter case.
@@ -113,7 +151,7 @@ fn is_text(data_type: &DataType) -> bool {
 }
 
 fn widen(a: &DataType, b: &DataType) -> Option<DataType> {
-    use DataType::{Dictionary, Float64, LargeList, List, Null, Struct};
+    use DataType::{Dictionary, Float64, Interval, LargeList, List, Null, Struct};
     // A double holds every integer of up to 32 bits.
     let exact = |t: &DataType| t.is_floating() || t.is_integer() && t.primitive_width() < Some(8);
     match (a, b) {
@@ -122,6 +160,7 @@ fn widen(a: &DataType, b: &DataType) -> Option<DataType> {
         (Dictionary(_, values), other) | (other, Dictionary(_, values)) => widen(values, other),
         _ if a.is_string() && b.is_string() => Some(DataType::Utf8View),
         _ if a.is_binary() && b.is_binary() => Some(DataType::BinaryView),
+        (Interval(_), Interval(_)) => Some(Interval(IntervalUnit::MonthDayNano)),
         (Struct(a), Struct(b)) => merge_fields(a, b).ok().map(Struct),
         (List(a) | LargeList(a), List(b) | LargeList(b)) => {
             Some(List(Arc::new(merge_field(a, b)?)))

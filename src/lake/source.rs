@@ -1,6 +1,7 @@
 //! The one operator of ours in a scan: a thin cover over DataFusion's file sources.
 //!
-//! Planning is the stock source's. The cover names the file in errors, and reads CSV and JSON itself.
+//! Planning is the stock source's. The cover names the file in errors, mends Parquet footers, and
+//! reads CSV and JSON itself.
 
 use std::fmt;
 use std::sync::Arc;
@@ -9,7 +10,9 @@ use datafusion::common::Result;
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::config::ConfigOptions;
 use datafusion::datasource::listing::PartitionedFile;
-use datafusion::datasource::physical_plan::{FileGroup, FileOpener, FileScanConfig, FileSource};
+use datafusion::datasource::physical_plan::{
+    FileGroup, FileOpener, FileScanConfig, FileSource, ParquetSource,
+};
 use datafusion::datasource::source::DataSourceExec;
 use datafusion::physical_expr::projection::ProjectionExprs;
 use datafusion::physical_expr::{
@@ -24,7 +27,9 @@ use object_store::ObjectStore;
 use serde::{Deserialize, Serialize};
 
 use super::morsels::{Naming, Opening};
+use super::parquet;
 use super::reader::Reader;
+use super::time_units::ExactComparisons;
 
 /// What a scan has beyond DataFusion's own operators. It holds no credentials.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
@@ -35,12 +40,16 @@ pub struct Cover {
 #[cfg_attr(not(feature = "cluster"), allow(dead_code))]
 impl Cover {
     /// Splits one of our scans into its cover and a stock scan, both of which can be serialised;
-    /// `None` for any other operator. Without its cover, a CSV scan may read other rows.
+    /// `None` for any other operator. Without its cover, a scan may read other rows.
     pub fn remove(plan: &dyn ExecutionPlan) -> Option<(Self, Arc<dyn ExecutionPlan>)> {
         let config = file_scan(plan)?;
         let covered = config.file_source.downcast_ref::<Covered>()?;
-        let stock = with_source(config, Arc::clone(&covered.stock));
-        Some((covered.cover.clone(), stock))
+        let mut stock = config.clone();
+        stock.file_source = Arc::clone(&covered.stock);
+        Some((
+            covered.cover.clone(),
+            DataSourceExec::from_data_source(stock),
+        ))
     }
 
     /// The reverse of [`Self::remove`].
@@ -53,20 +62,16 @@ impl Cover {
             cover: self,
             batch_size: 1,
         };
-        with_source(config, Arc::new(covered))
+        let mut config = config.clone();
+        config.expr_adapter_factory = Some(Arc::new(ExactComparisons));
+        config.file_source = Arc::new(covered);
+        DataSourceExec::from_data_source(config)
     }
 }
 
-fn file_scan(plan: &dyn ExecutionPlan) -> Option<&FileScanConfig> {
+pub(super) fn file_scan(plan: &dyn ExecutionPlan) -> Option<&FileScanConfig> {
     let scan = plan.downcast_ref::<DataSourceExec>()?;
     scan.data_source().downcast_ref()
-}
-
-fn with_source(config: &FileScanConfig, source: Arc<dyn FileSource>) -> Arc<dyn ExecutionPlan> {
-    let mut config = config.clone();
-    config.file_source = source;
-    config.expr_adapter_factory = Some(Arc::new(super::time_units::ExactComparisons));
-    DataSourceExec::from_data_source(config)
 }
 
 /// A partition that is done takes files that the others have not opened. Cutting large ones into
@@ -124,7 +129,10 @@ impl FileSource for Covered {
                 self.create_file_opener(store, config, partition)?,
             )));
         }
-        let inner = (self.stock).create_morselizer(Arc::clone(&store), config, partition)?;
+        let inner = match self.stock.downcast_ref::<ParquetSource>() {
+            Some(stock) => parquet::morselizer(stock, Arc::clone(&store), config, partition)?,
+            None => (self.stock).create_morselizer(Arc::clone(&store), config, partition)?,
+        };
         Ok(Box::new(Naming { inner, store }))
     }
 

@@ -19,13 +19,15 @@ use datafusion::logical_expr::{Expr, SortExpr, TableProviderFilterPushDown, Tabl
 use datafusion::physical_expr::{LexOrdering, create_lex_ordering};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::empty::EmptyExec;
+use datafusion_datasource::TableSchema;
 use datafusion_datasource::file_scan_config::output_partitioning_from_partition_fields;
-use datafusion_datasource::{TableSchema, compute_all_files_statistics};
 use object_store::ObjectStore;
 
 use super::Cover;
 use super::files::Files;
-use super::footers::Footers;
+use super::footers::{Footers, Reading};
+use super::parquet::scan_statistics;
+use super::partitioned;
 
 /// DataFusion's `ListingTable`, but for how it finds, checks and names its files.
 #[derive(Debug, Clone)]
@@ -71,25 +73,23 @@ impl FileTable {
         state: &dyn Session,
         store: &Arc<dyn ObjectStore>,
         files: Vec<PartitionedFile>,
+        orderings: &[LexOrdering],
     ) -> Result<Vec<PartitionedFile>> {
         if self.format.is::<ParquetFormat>() {
-            return Ok(self.footers.describe(state, self, store, files).await?);
+            let reading = Reading {
+                format: &*self.format,
+                store,
+                schema: self.schema.file_schema(),
+                inferred: self.inferred,
+                orderings,
+            };
+            return Ok(self.footers.describe(state, &reading, files).await?);
         }
         let unknown = Arc::new(Statistics::new_unknown(self.schema.file_schema()));
         let files = files.into_iter();
         Ok(files
             .map(|file| file.with_statistics(Arc::clone(&unknown)))
             .collect())
-    }
-
-    /// The declared orderings or, without any, the one that every file's footer states.
-    fn orderings(&self, state: &dyn Session, files: &FileGroup) -> Result<Vec<LexOrdering>> {
-        if !self.order.is_empty() {
-            return create_lex_ordering(&self.schema(), &self.order, state.execution_props());
-        }
-        let first = files.iter().next().and_then(|file| file.ordering.clone());
-        let shared = files.iter().all(|file| file.ordering == first);
-        Ok(first.filter(|_| shared).into_iter().collect())
     }
 
     /// One group of files per partition, and whether each Hive partition stayed in one group.
@@ -175,8 +175,8 @@ impl TableProvider for FileTable {
         if let Some(reader) = &mut cover.reader {
             (reader.prepare(state, &store, &files, self.schema.file_schema())).await?;
         }
-        let files = FileGroup::new(self.describe(state, &store, files).await?);
-        let orderings = self.orderings(state, &files)?;
+        let orderings = create_lex_ordering(&self.schema(), &self.order, state.execution_props())?;
+        let files = FileGroup::new(self.describe(state, &store, files, &orderings).await?);
         let (groups, by_partition) = self.group(state, files, orderings.first());
         let partitioning = by_partition.then(|| {
             output_partitioning_from_partition_fields(
@@ -186,7 +186,7 @@ impl TableProvider for FileTable {
             )
         });
         let collect = state.config().collect_statistics();
-        let (groups, totals) = compute_all_files_statistics(groups, self.schema(), collect, false)?;
+        let (groups, totals) = scan_statistics(groups, self.schema(), collect)?;
         let source = self.format.file_source(self.schema.clone());
         let config = FileScanConfigBuilder::new(self.files.store_url(), source)
             .with_file_groups(groups)
@@ -215,6 +215,9 @@ impl TableProvider for FileTable {
             .with_listing_options(options)
             .with_schema(Arc::clone(self.schema.file_schema()));
         let table = ListingTable::try_new(config)?;
-        table.insert_into(state, input, operation).await
+        let stock = table.insert_into(state, input, operation).await?;
+        let columns = self.schema.table_partition_cols().iter();
+        let columns = columns.map(|field| field.name().clone());
+        Ok(partitioned::cover(stock, columns.collect()))
     }
 }

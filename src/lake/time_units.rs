@@ -10,9 +10,9 @@ use datafusion::common::Result;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_expr::expressions::{BinaryExpr, CastExpr, Literal, case, is_not_null};
-use datafusion::physical_expr_adapter::{
-    DefaultPhysicalExprAdapterFactory, PhysicalExprAdapter, PhysicalExprAdapterFactory,
-};
+use datafusion::physical_expr_adapter::{PhysicalExprAdapter, PhysicalExprAdapterFactory};
+
+use super::parquet::RecodeFactory;
 
 type Expression = Arc<dyn PhysicalExpr>;
 
@@ -21,7 +21,7 @@ pub struct ExactComparisons;
 
 impl PhysicalExprAdapterFactory for ExactComparisons {
     fn create(&self, table: SchemaRef, file: SchemaRef) -> Result<Arc<dyn PhysicalExprAdapter>> {
-        let stock = DefaultPhysicalExprAdapterFactory.create(table, Arc::clone(&file))?;
+        let stock = RecodeFactory.create(table, Arc::clone(&file))?;
         Ok(Arc::new(Adapter { stock, file }))
     }
 }

@@ -12,6 +12,7 @@ mod import;
 mod memory;
 mod oracle;
 mod paper;
+mod parquet_files;
 mod portable_files;
 mod publishing;
 mod s3;
