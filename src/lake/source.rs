@@ -149,7 +149,7 @@ impl FileSource for Covered {
         filters: Vec<Arc<dyn PhysicalExpr>>,
         options: &ConfigOptions,
     ) -> Result<FilterPushdownPropagation<Arc<dyn FileSource>>> {
-        let mut pushed = self.stock.try_pushdown_filters(filters, options)?;
+        let mut pushed = parquet::push_filters(&*self.stock, filters, options)?;
         pushed.updated_node = pushed.updated_node.map(|stock| self.over(stock));
         Ok(pushed)
     }

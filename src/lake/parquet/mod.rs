@@ -8,12 +8,14 @@
 
 mod calendar;
 mod chunk;
+mod filters;
 mod pruning;
 mod reader;
 mod recode;
 mod recoding;
 mod statistics;
 
+pub use filters::push_filters;
 pub use reader::morselizer;
 pub use recode::RecodeFactory;
 pub use recoding::recoded_schema;

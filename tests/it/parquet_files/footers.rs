@@ -195,3 +195,31 @@ async fn row_groups_count_the_rows() {
     lake.refuses(&lake.table(PARQUET, "b.parquet"), &words)
         .await;
 }
+
+#[tokio::test]
+async fn a_join_filters_its_other_side_only_by_keys_that_are_not_floats() {
+    let lake = Lake::new();
+    let keys = |floats: Vec<f64>| {
+        let numbers = Int64Array::from_iter_values(0..floats.len() as i64);
+        let rows = batch([
+            ("f", array(Float64Array::from(floats))),
+            ("n", array(numbers)),
+        ]);
+        encode(&rows, groups_of(1))
+    };
+    lake.write("a.parquet", keys(vec![-0.0, f64::NAN]));
+    lake.write("b.parquet", keys(vec![0.0, f64::NAN, 1.0]));
+    let script = format!(
+        "SET datafusion.execution.parquet.pushdown_filters = true;
+         CREATE EXTERNAL TABLE a STORED AS PARQUET LOCATION {};
+         CREATE EXTERNAL TABLE b STORED AS PARQUET LOCATION {};
+         SELECT b.n FROM a JOIN b ON a.f = b.f",
+        lake.at("a.parquet"),
+        lake.at("b.parquet")
+    );
+    assert_eq!(lake.rows(&script).await, ["0", "1"]);
+    let plan = lake
+        .rows("EXPLAIN SELECT b.f FROM a JOIN b ON a.n = b.n")
+        .await;
+    assert_mentions(&plan.concat(), &["DynamicFilter"]);
+}
