@@ -118,3 +118,39 @@ pub(super) fn convert(column: &ArrayRef, field: &Field) -> Result<ArrayRef> {
         })?;
     Ok(cast(&microseconds, stored)?)
 }
+
+#[cfg(test)]
+mod tests {
+    use arrow::array::{StringArray, TimestampNanosecondArray};
+
+    use super::*;
+
+    #[test]
+    fn the_first_sample_of_a_table_decides_for_all_its_writers() {
+        let program = Program {
+            scenario: Default::default(),
+            bodies: Vec::new(),
+        };
+        let storage = Storage::new(&program, &ChaseOptions::default());
+        let has_dictionary = |table: usize, distinct: usize| {
+            let texts = (0..100).map(|row| (row % distinct).to_string());
+            let column: ArrayRef = Arc::new(StringArray::from_iter_values(texts));
+            let sample = RecordBatch::try_from_iter([("c", column)]).unwrap();
+            let properties = (storage.clone()).properties(table, &sample.schema(), &[sample]);
+            properties.unwrap().dictionary_enabled(&"c".into())
+        };
+        assert!(has_dictionary(0, 3) && has_dictionary(0, 100));
+        assert!(!has_dictionary(1, 100) && !has_dictionary(1, 3));
+    }
+
+    #[test]
+    fn no_digit_is_dropped_on_the_way_to_microseconds() {
+        let field = Field::new("at", DataType::Timestamp(TimeUnit::Microsecond, None), true);
+        let stored = |ticks: i64| {
+            let column: ArrayRef = Arc::new(TimestampNanosecondArray::from(vec![ticks]));
+            let ticks = cast(&convert(&column, &field).ok()?, &DataType::Int64).unwrap();
+            Some(ticks.as_primitive::<Int64Type>().value(0))
+        };
+        assert_eq!([-2000, -2001, 1].map(stored), [Some(-2), None, None]);
+    }
+}

@@ -9,7 +9,7 @@ use parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder;
 use crate::publishing::OVERWRITE;
 use crate::s3_server::files_under;
 use crate::sources::{Lake, assert_mentions};
-use crate::support::{Setup, rows, session};
+use crate::support::{rows, session};
 
 const NOON: &str = "2024-02-29T12:00:00";
 
@@ -85,40 +85,6 @@ async fn only_compact_files_have_delta_encodings() {
         &["'portable' or 'compact'"],
     )
     .await;
-}
-
-#[tokio::test]
-async fn the_files_of_a_table_agree_on_its_dictionaries() {
-    let mut lake = Lake::new();
-    let setup = Setup {
-        partitions: 4,
-        ..Setup::default()
-    };
-    lake.session = setup.session();
-    // Some of these columns have just enough repeats in one part of the rows, and not in another.
-    let moduli = (10..50).map(|n| n * n * 10);
-    let (columns, values): (Vec<_>, Vec<_>) = moduli
-        .map(|n| {
-            (
-                format!("c{n} VARCHAR"),
-                format!("value * value % {}", n + 1),
-            )
-        })
-        .unzip();
-    lake.chase_out(&format!(
-        "CREATE TARGET TABLE t (k INT PRIMARY KEY, {});
-         CREATE MAPPING m AS INSERT INTO t SELECT value, {} FROM range(6000)",
-        columns.join(", "),
-        values.join(", ")
-    ))
-    .await;
-    let files = lake.files_of("t");
-    let groups = files.iter().flat_map(|file| file.metadata().row_groups());
-    let choices = BTreeSet::from_iter(groups.map(|group| {
-        let chunks = group.columns().iter();
-        Vec::from_iter(chunks.map(|chunk| chunk.dictionary_page_offset().is_some()))
-    }));
-    assert_eq!(choices.len(), 1);
 }
 
 #[tokio::test]
