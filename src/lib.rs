@@ -60,10 +60,22 @@
 //! # Ok(())
 //! # }
 //! ```
+//!
+//! # Features
+//!
+//! | Feature | Default | Adds |
+//! |---|---|---|
+//! | `cli` | yes | The `dfchase` shell. A library needs none of its dependencies. |
+//! | `delta` | yes | Delta Lake |
+//! | `cluster` | no | `on_cluster` and `ChaseCodec`, for Apache Ballista |
+
+// Only the shell calls some items of the other modules. A build with it finds what is really unused.
+#![cfg_attr(not(feature = "cli"), allow(dead_code, unused_imports))]
 
 mod analysis;
 mod catalog;
 mod chase;
+#[cfg(feature = "cli")]
 mod cli;
 #[cfg(feature = "cluster")]
 mod cluster;
@@ -86,6 +98,7 @@ mod sql;
 mod warnings;
 
 /// The entry point of the `dfchase` binary; not part of the library's interface.
+#[cfg(feature = "cli")]
 #[doc(hidden)]
 pub use cli::main as run_command_line;
 #[cfg(feature = "cluster")]
