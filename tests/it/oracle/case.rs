@@ -1,5 +1,9 @@
 //! Definitions and source rows as plain data. Everything is named by its index.
 
+use rand::prelude::*;
+
+use super::spelling::{Numbers, Spelling};
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Type {
     Text,
@@ -18,9 +22,10 @@ pub struct Case {
     pub mappings: Vec<Mapping>,
     /// A surrogate may also go into an ordinary column, which is refused if it can meet a constant.
     pub mixes_surrogates: bool,
+    pub spelling: Spelling,
 }
 
-/// A constant is its text, and no value of [`Type::Text`] reads as a number.
+/// A constant is its text, and no value of [`Type::Text`] reads as a number. See [`Spelling`].
 pub type Row = Vec<Option<String>>;
 
 /// Variables and their types.
@@ -89,7 +94,37 @@ pub struct Mapping {
     pub form: MappingForm,
     pub body: Vec<Atom>,
     pub head: Vec<Atom>,
-    pub priority: Option<Term>,
+    pub priority: Option<Priority>,
+}
+
+/// An expression over a number.
+#[derive(Debug, Clone)]
+pub struct Priority {
+    pub term: Term,
+    pub form: PriorityForm,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum PriorityForm {
+    Plain,
+    Negated,
+    /// A quarter of it, from a `CASE` whose first branch is an integer.
+    Quarter,
+    /// It, or 1.25 for NULL.
+    Coalesced,
+}
+
+impl Priority {
+    pub fn random(term: Term, spelling: Spelling, rng: &mut StdRng) -> Self {
+        use PriorityForm::{Coalesced, Negated, Plain, Quarter};
+        let form = match spelling.numbers {
+            Numbers::Timestamp => Plain,
+            _ => *[Plain, Plain, Negated, Quarter, Coalesced]
+                .choose(rng)
+                .unwrap(),
+        };
+        Self { term, form }
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -107,7 +142,7 @@ impl Mapping {
         let mut variables = match self.form {
             MappingForm::Rule | MappingForm::ForEachTable => variables(terms(&self.body)),
             MappingForm::Insert | MappingForm::ForEachQuery => {
-                variables(terms(&self.head).chain(&self.priority))
+                variables(terms(&self.head).chain(self.priority.iter().map(|p| &p.term)))
             }
         };
         variables.sort();
@@ -131,7 +166,12 @@ pub fn variables<'a>(terms: impl IntoIterator<Item = &'a Term>) -> Vec<usize> {
 }
 
 impl Case {
-    /// Every case that lacks just one definition, head atom or row of this one.
+    pub fn rows(&self) -> usize {
+        self.sources.iter().map(|source| source.rows.len()).sum()
+    }
+
+    /// Every case that lacks just one definition, head atom or row of this one. Of many rows, an
+    /// eighth is left out at a time.
     pub fn smaller(&self) -> Vec<Self> {
         let mut cases = Vec::new();
         let mut remove = |count: usize, from: &dyn Fn(&mut Self, usize)| {
@@ -156,8 +196,13 @@ impl Case {
             }
         }
         for (s, source) in self.sources.iter().enumerate() {
-            remove(source.rows.len(), &|case, i| {
-                _ = case.sources[s].rows.remove(i)
+            let step = if source.rows.len() > 32 {
+                source.rows.len() / 8
+            } else {
+                1
+            };
+            remove(source.rows.len() / step, &|case, i| {
+                case.sources[s].rows.drain(i * step..(i + 1) * step);
             });
         }
         cases

@@ -47,6 +47,7 @@ pub fn with_other_runs(
     rng: &mut StdRng,
 ) -> Result<(), Fault> {
     for other in [variant.split(rng), variant.split(rng).interleaved()] {
+        let other = other.unverified();
         let mut shuffled = case.clone();
         shuffled
             .sources

@@ -3,18 +3,18 @@
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, LazyLock};
 
-use arrow::array::{Array, ArrayRef, AsArray, RecordBatch, StringViewArray};
+use arrow::array::{Array, AsArray, RecordBatch, StringViewArray};
 use arrow::compute::cast;
-use arrow::datatypes::DataType;
 use arrow::util::display::array_value_to_string;
 use datafusion::datasource::MemTable;
 use datafusion_chase::{ChaseSession, ErrorKind};
 use rand::prelude::*;
 use tokio::runtime::{Builder, Runtime};
 
-use super::case::{Case, Source, Type};
+use super::case::{Case, Type};
 use super::instance::{Fact, Value};
 use super::script;
+use super::spelling::Place;
 use super::trials::Fault;
 use crate::support::{self, Setup};
 
@@ -33,6 +33,8 @@ pub struct Variant {
     pub strategy: &'static str,
     pub labels: &'static str,
     pub on_conflict: &'static str,
+    /// Whether `VERIFY` must accept the result.
+    pub verify: bool,
 }
 
 impl Default for Variant {
@@ -42,6 +44,7 @@ impl Default for Variant {
             strategy: "batched",
             labels: "all",
             on_conflict: "fail",
+            verify: true,
         }
     }
 }
@@ -82,9 +85,15 @@ impl Variant {
         self
     }
 
-    fn statement(&self) -> String {
+    /// For a run that is compared with one that was verified.
+    pub fn unverified(mut self) -> Self {
+        self.verify = false;
+        self
+    }
+
+    fn options(&self) -> String {
         format!(
-            "CHASE OPTIONS (strategy '{}', labels '{}', on_conflict '{}');\n",
+            "OPTIONS (strategy '{}', labels '{}', on_conflict '{}');\n",
             self.strategy, self.labels, self.on_conflict
         )
     }
@@ -97,7 +106,8 @@ impl Variant {
             format!("-- with --memory-limit {bytes}\n")
         }) + &setting("target_partitions", self.setup.partitions)
             + &setting("batch_size", self.setup.batch_size)
-            + &self.statement()
+            + "CHASE INTO 'out' "
+            + &self.options()
     }
 
     pub fn run(&self, case: &Case) -> Result<Outcome, Fault> {
@@ -116,7 +126,7 @@ impl Variant {
 
     /// The text of `EXPLAIN ANALYZE CHASE`.
     pub fn analyze(&self, case: &Case) -> String {
-        let script = script::definitions(case) + "EXPLAIN ANALYZE " + &self.statement();
+        let script = script::definitions(case) + "EXPLAIN ANALYZE CHASE " + &self.options();
         RUNTIME
             .block_on(support::rows(&self.session(case), &script))
             .join("\n")
@@ -124,8 +134,8 @@ impl Variant {
 
     fn session(&self, case: &Case) -> ChaseSession {
         let session = self.setup.session();
-        for (index, source) in case.sources.iter().enumerate() {
-            let table = Arc::new(source_table(source, self.setup));
+        for index in 0..case.sources.len() {
+            let table = Arc::new(source_table(case, index, self.setup));
             session
                 .context()
                 .register_table(format!("s{index}"), table)
@@ -137,8 +147,11 @@ impl Variant {
     async fn chase(&self, case: &Case) -> datafusion_chase::Result<Tables> {
         let session = self.session(case);
         session
-            .sql(&(script::definitions(case) + &self.statement()))
+            .sql(&(script::definitions(case) + "CHASE " + &self.options()))
             .await?;
+        if self.verify {
+            session.sql("VERIFY").await?;
+        }
         let read = async |name: &str| session.context().table(name).await?.collect().await;
         let mut facts = Vec::new();
         for (table, types) in case.tables.iter().enumerate() {
@@ -147,7 +160,7 @@ impl Variant {
                     Fact {
                         table,
                         values: (0..types.len())
-                            .map(|column| cell(&batch, row, column))
+                            .map(|column| cell(case, table, &batch, row, column))
                             .collect(),
                     }
                 }));
@@ -163,18 +176,13 @@ impl Variant {
 }
 
 /// The source's rows in batches, dealt out to the partitions.
-fn source_table(source: &Source, setup: Setup) -> MemTable {
+fn source_table(case: &Case, table: usize, setup: Setup) -> MemTable {
+    let (source, spelling) = (&case.sources[table], case.spelling);
     let column = |(index, ty): (usize, &Type)| {
-        let text: StringViewArray = source
-            .rows
-            .iter()
-            .map(|row| row[index].as_deref())
-            .collect();
-        let array: ArrayRef = match ty {
-            Type::Number => cast(&text, &DataType::Int64).unwrap(),
-            _ => Arc::new(text),
-        };
-        (format!("a{index}"), array, true)
+        let cells = source.rows.iter().map(|row| row[index].as_deref());
+        let text: StringViewArray = cells.map(|cell| cell.map(|c| spelling.text(c))).collect();
+        let (_, data_type) = spelling.column(*ty, Place::Source(table, index));
+        (format!("a{index}"), cast(&text, &data_type).unwrap(), true)
     };
     let columns = source.columns.iter().enumerate().map(column);
     let all = RecordBatch::try_from_iter_with_nullable(columns).unwrap();
@@ -186,7 +194,7 @@ fn source_table(source: &Source, setup: Setup) -> MemTable {
     MemTable::try_new(all.schema(), partitions).unwrap()
 }
 
-fn cell(batch: &RecordBatch, row: usize, column: usize) -> Value {
+fn cell(case: &Case, table: usize, batch: &RecordBatch, row: usize, column: usize) -> Value {
     let values = batch.column(column);
     let companion = batch.column_by_name(&format!("c{column}__label"));
     let labels = companion.unwrap_or(values).as_fixed_size_binary_opt();
@@ -199,6 +207,9 @@ fn cell(batch: &RecordBatch, row: usize, column: usize) -> Value {
             Value::Unknown(u128::from_be_bytes(labels.value(row).try_into().unwrap()))
         }
         None if values.is_null(row) => Value::Blank,
-        None => Value::Constant(array_value_to_string(values, row).unwrap()),
+        None => {
+            let printed = array_value_to_string(values, row).unwrap();
+            Value::Constant(case.spelling.constant(case.tables[table][column], &printed))
+        }
     }
 }

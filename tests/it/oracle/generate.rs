@@ -5,9 +5,11 @@ use std::ops::RangeInclusive;
 use rand::prelude::*;
 
 use super::case::{
-    Atom, Case, Fd, FdForm, Mapping, MappingForm, Row, Scope, Source, Term, Type, terms, variables,
+    Atom, Case, Fd, FdForm, Mapping, MappingForm, Priority, Row, Scope, Source, Term, Type, terms,
+    variables,
 };
 use super::classical::{Failure, solve};
+use super::spelling::{Numbers, Spelling, numeric_text};
 
 /// The argument types of Skolem functions. Each result type has a function of each signature.
 const SIGNATURES: [&[Type]; 3] = [&[Type::Text], &[Type::Number], &[Type::Text, Type::Text]];
@@ -34,6 +36,7 @@ impl Recipe {
                 domain: rng.random_range(3..=9),
                 case: Case {
                     mixes_surrogates: rng.random_bool(0.04),
+                    spelling: Spelling::random(rng),
                     ..Case::default()
                 },
                 rng,
@@ -167,16 +170,14 @@ impl Generator<'_> {
         let priority = match self.rng.random_range(0..4) {
             _ if !self.recipe.priorities => None,
             0 => None,
-            1 | 2 if matches!(form, ForEachTable | ForEachQuery) => {
-                self.variable(&types, Type::Number)
-            }
+            1 | 2 if form != Insert => self.variable(&types, Type::Number),
             _ => Some(Term::Constant(self.constant(Type::Number))),
         };
         Mapping {
             form,
             body,
             head,
-            priority,
+            priority: priority.map(|term| Priority::random(term, self.case.spelling, self.rng)),
         }
     }
 
@@ -245,7 +246,9 @@ impl Generator<'_> {
 
     fn skolem(&mut self, result: Type, types: &[(usize, Type)]) -> Term {
         let signature = self.pick(&[0, 0, 0, 1, 2]).unwrap();
-        let argument = |&ty| match self.recipe.literals && self.chance(0.1) {
+        // A rule has no way to write a timestamp as an argument.
+        let has_literal = signature != 1 || self.case.spelling.numbers != Numbers::Timestamp;
+        let argument = |&ty| match self.recipe.literals && has_literal && self.chance(0.1) {
             true => Term::Constant(self.constant(ty)),
             false => self.variable(types, ty).unwrap(),
         };
@@ -291,11 +294,14 @@ impl Generator<'_> {
     }
 }
 
-/// The value with this index. Texts include the empty one, and one too long for an inline view.
+/// The value with this index. Texts include the empty one, one too long for an inline view, and
+/// two that read as one number.
 pub fn constant(ty: Type, index: usize) -> String {
     match (ty, index) {
         (Type::Number, _) => index.to_string(),
         (_, 0) => String::new(),
+        (_, 1) => numeric_text("1"),
+        (_, 3) => numeric_text("01"),
         (_, 2) => "a text of more than twelve bytes".into(),
         _ => format!("v{index}"),
     }

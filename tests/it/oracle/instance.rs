@@ -197,7 +197,7 @@ fn blocks(facts: &[Fact]) -> Vec<Vec<Fact>> {
 }
 
 /// The facts with every unknown blank, sorted.
-fn without_labels(facts: &[Fact]) -> Vec<Fact> {
+pub fn without_labels(facts: &[Fact]) -> Vec<Fact> {
     let blank = |value: &Value| match value {
         Value::Unknown(_) => Value::Blank,
         other => other.clone(),

@@ -2,7 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use super::case::{Atom, Case, Fd, FdForm, Mapping, MappingForm, Term, Type, terms};
+use super::case::{Atom, Case, Fd, FdForm, Mapping, MappingForm, PriorityForm, Term, Type, terms};
+use super::spelling::{Place, Spelling};
 
 /// The statements that create and fill the sources.
 pub fn sources(case: &Case) -> String {
@@ -10,10 +11,15 @@ pub fn sources(case: &Case) -> String {
     for (index, source) in case.sources.iter().enumerate() {
         script += &format!(
             "CREATE TABLE s{index} ({});\n",
-            declare("a", &source.columns)
+            declare(case, "a", &source.columns, |column| Place::Source(
+                index, column
+            ))
         );
         if !source.rows.is_empty() {
-            let cell = |cell: &Option<String>| cell.as_deref().map_or("NULL".into(), literal);
+            let cell = |cell: &Option<String>| match cell {
+                Some(constant) => case.spelling.literal(constant, true),
+                None => "NULL".into(),
+            };
             let rows = source.rows.iter();
             let rows = list(rows.map(|row| format!("({})", list(row.iter().map(cell)))));
             script += &format!("INSERT INTO s{index} VALUES {rows};\n");
@@ -24,6 +30,8 @@ pub fn sources(case: &Case) -> String {
 
 /// The statements that define the targets, dependencies and mappings.
 pub fn definitions(case: &Case) -> String {
+    let spelling = case.spelling;
+    let targets = |part: &[Atom]| atoms(spelling, "t", part);
     // Foreign keys point to later tables, which must exist first.
     let mut statements: Vec<_> = (0..case.tables.len())
         .rev()
@@ -31,26 +39,27 @@ pub fn definitions(case: &Case) -> String {
         .collect();
     let fds = case.fds.iter().filter_map(|fd| dependency(case, fd));
     let tgds = (case.tgds.iter())
-        .map(|tgd| format!("AS {} -> {}", atoms("t", &tgd.body), atoms("t", &tgd.head)));
+        .map(|tgd| format!("AS {} -> {}", targets(&tgd.body), targets(&tgd.head)));
     let egds = case.egds.iter().map(|egd| {
         let equalities = egd.equalities.iter();
-        let equalities = equalities.map(|(a, b)| format!("{} = {}", in_rule(a), in_rule(b)));
-        format!("AS {} -> {}", atoms("t", &egd.body), list(equalities))
+        let equalities =
+            equalities.map(|(a, b)| format!("{} = {}", in_rule(spelling, a), in_rule(spelling, b)));
+        format!("AS {} -> {}", targets(&egd.body), list(equalities))
     });
     for (index, text) in fds.chain(tgds).chain(egds).enumerate() {
         statements.push(format!("CREATE DEPENDENCY d{index} {text}"));
     }
     for (index, mapping) in case.mappings.iter().enumerate() {
-        let priority = mapping.priority.as_ref();
-        let priority = priority.map_or(String::new(), |p| format!(" PRIORITY ({})", in_sql(p)));
-        let body = mapping_body(mapping);
+        let (priority, body) = (priority(spelling, mapping), mapping_body(spelling, mapping));
         statements.push(format!("CREATE MAPPING m{index}{priority} AS {body}"));
     }
     statements.join(";\n") + ";\n"
 }
 
 fn table(case: &Case, table: usize) -> String {
-    let mut parts = vec![declare("c", &case.tables[table])];
+    let mut parts = vec![declare(case, "c", &case.tables[table], |column| {
+        Place::Target(table, column)
+    })];
     let keys = case.fds.iter();
     let keys = keys.filter(|fd| fd.table == table && fd.form == FdForm::Key);
     for (index, key) in keys.enumerate() {
@@ -90,18 +99,35 @@ fn dependency(case: &Case, fd: &Fd) -> Option<String> {
     }
 }
 
-fn mapping_body(mapping: &Mapping) -> String {
+fn priority(spelling: Spelling, mapping: &Mapping) -> String {
+    let Some(priority) = &mapping.priority else {
+        return String::new();
+    };
+    let rank = match (&priority.term, mapping.form) {
+        (variable @ Term::Variable(_), MappingForm::Rule) => in_rule(spelling, variable),
+        (term, _) => in_sql(spelling, term),
+    };
+    let expression = match priority.form {
+        PriorityForm::Plain => rank,
+        PriorityForm::Negated => format!("-1 * {rank}"),
+        PriorityForm::Quarter => format!("CASE WHEN {rank} > 1000 THEN 1 ELSE {rank} / 4.0 END"),
+        PriorityForm::Coalesced => format!("coalesce({rank}, 1.25)"),
+    };
+    format!(" PRIORITY ({expression})")
+}
+
+fn mapping_body(spelling: Spelling, mapping: &Mapping) -> String {
     let source = format!("s{}", mapping.body[0].table);
     let rows = match mapping.form {
         MappingForm::Rule => {
             return format!(
                 "{} -> {}",
-                atoms("s", &mapping.body),
-                atoms("t", &mapping.head)
+                atoms(spelling, "s", &mapping.body),
+                atoms(spelling, "t", &mapping.head)
             );
         }
         MappingForm::Insert => {
-            let (target, values) = insertion(&mapping.head[0]);
+            let (target, values) = insertion(spelling, &mapping.head[0]);
             let values = values.iter().enumerate();
             let values = list(values.map(|(index, value)| format!("{value} AS v{index}")));
             return format!("{target} SELECT {values} FROM {source}");
@@ -129,18 +155,18 @@ fn mapping_body(mapping: &Mapping) -> String {
     if !invented.is_empty() {
         text += &format!(" EXISTS {}", list(invented));
     }
-    for (target, values) in mapping.head.iter().map(insertion) {
+    for (target, values) in mapping.head.iter().map(|atom| insertion(spelling, atom)) {
         text += &format!("\n  {target} VALUES ({})", list(values));
     }
     text
 }
 
 /// `INSERT INTO t (columns)`, and the values that go there.
-fn insertion(atom: &Atom) -> (String, Vec<String>) {
+fn insertion(spelling: Spelling, atom: &Atom) -> (String, Vec<String>) {
     let given = atom.terms.iter().enumerate();
     let (indexes, values): (Vec<_>, _) = given
         .filter(|(_, term)| **term != Term::Omitted)
-        .map(|(column, term)| (column, in_sql(term)))
+        .map(|(column, term)| (column, in_sql(spelling, term)))
         .unzip();
     (
         format!("INSERT INTO t{} ({})", atom.table, columns(&indexes)),
@@ -148,46 +174,38 @@ fn insertion(atom: &Atom) -> (String, Vec<String>) {
     )
 }
 
-fn atoms(prefix: &str, atoms: &[Atom]) -> String {
-    let terms = |atom: &Atom| list(atom.terms.iter().map(in_rule));
+fn atoms(spelling: Spelling, prefix: &str, atoms: &[Atom]) -> String {
+    let terms = |atom: &Atom| list(atom.terms.iter().map(|term| in_rule(spelling, term)));
     list((atoms.iter()).map(|atom| format!("{prefix}{}({})", atom.table, terms(atom))))
 }
 
-fn in_rule(term: &Term) -> String {
-    spell(term, "?")
+fn in_rule(spelling: Spelling, term: &Term) -> String {
+    spell(spelling, term, "?")
 }
 
-fn in_sql(term: &Term) -> String {
-    spell(term, "")
+fn in_sql(spelling: Spelling, term: &Term) -> String {
+    spell(spelling, term, "")
 }
 
-fn spell(term: &Term, mark: &str) -> String {
+fn spell(spelling: Spelling, term: &Term, mark: &str) -> String {
     match term {
         Term::Variable(index) => format!("{mark}a{index}"),
         Term::Existential(index) => format!("{mark}e{index}"),
-        Term::Constant(text) => literal(text),
+        Term::Constant(text) => spelling.literal(text, !mark.is_empty()),
         Term::Skolem(function, arguments) => {
             format!(
                 "f{function}({})",
-                list(arguments.iter().map(|a| spell(a, mark)))
+                list(arguments.iter().map(|a| spell(spelling, a, mark)))
             )
         }
         Term::Null | Term::Omitted => "NULL".into(),
     }
 }
 
-fn literal(text: &str) -> String {
-    match text.parse::<i64>() {
-        Ok(_) => text.into(),
-        Err(_) => format!("'{text}'"),
-    }
-}
-
-fn declare(prefix: &str, types: &[Type]) -> String {
-    list(types.iter().enumerate().map(|(index, ty)| match ty {
-        Type::Text => format!("{prefix}{index} VARCHAR"),
-        Type::Number => format!("{prefix}{index} BIGINT"),
-        Type::Surrogate => format!("{prefix}{index} SURROGATE"),
+fn declare(case: &Case, prefix: &str, types: &[Type], place: impl Fn(usize) -> Place) -> String {
+    list(types.iter().enumerate().map(|(index, ty)| {
+        let (sql, _) = case.spelling.column(*ty, place(index));
+        format!("{prefix}{index} {sql}")
     }))
 }
 

@@ -81,7 +81,7 @@ fn fewer_labels_hide_only_labels() {
             all.split(rng).with_labels("linked"),
             all.split(rng).with_labels("none"),
         );
-        let whole = all.run(case)?;
+        let whole = all.unverified().run(case)?;
         for (variant, outcome) in [
             (linked, compare::with_oracle(case, linked)?),
             (none, none.run(case)?),
@@ -132,7 +132,7 @@ fn unrelated_rows_leave_labels_alone() {
     };
     check(20, generate, |case, rng| {
         let variant = Variant::default().split(rng);
-        let before = variant.run(case)?;
+        let before = variant.unverified().run(case)?;
         let after = variant.run(&with_strangers(case))?;
         match (&before, &after) {
             (Some(old), Some(new)) if old.facts.iter().all(|f| new.facts.contains(f)) => Ok(()),

@@ -4,7 +4,9 @@ use rand::prelude::*;
 
 use super::case::Term::{Existential, Omitted, Skolem, Variable};
 use super::case::Type::{Number, Surrogate, Text};
-use super::case::{Atom, Case, Fd, FdForm, Mapping, MappingForm, Row, Source, Term, Type};
+use super::case::{
+    Atom, Case, Fd, FdForm, Mapping, MappingForm, Priority, PriorityForm, Row, Source, Term, Type,
+};
 use super::compare;
 use super::engine::Variant;
 use crate::support::Setup;
@@ -68,12 +70,12 @@ fn limited(variant: Variant) -> Variant {
 }
 
 fn assert_spills_and_agrees(case: &Case, variant: Variant) {
+    let (limited, variant) = (limited(variant), variant.unverified());
     let unlimited = match variant.on_conflict {
         "fail" => compare::with_oracle(case, variant).unwrap(),
         _ => variant.run(case).unwrap(),
     };
     assert!(unlimited.as_ref().unwrap().facts.len() > ROWS / 2);
-    let limited = limited(variant);
     compare::identical(
         (variant, &unlimited),
         (limited, &limited.run(case).unwrap()),
@@ -112,7 +114,10 @@ fn fusion_spills() {
 #[test]
 fn resolving_spills() {
     let mut case = fusion(|source, n| format!("name {}", if n % 20 == 0 { source } else { n }));
-    case.mappings[1].priority = Some(Variable(2));
+    case.mappings[1].priority = Some(Priority {
+        term: Variable(2),
+        form: PriorityForm::Plain,
+    });
     assert_spills_and_agrees(&case, Variant::default().resolving());
 }
 

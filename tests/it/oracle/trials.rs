@@ -1,6 +1,7 @@
 //! Tries a property on seeded cases, and prints the smallest failing one as a script.
 
 use std::env;
+use std::ops::Range;
 
 use rand::prelude::*;
 
@@ -8,6 +9,9 @@ use super::case::Case;
 use super::classical::solve;
 use super::engine::Variant;
 use super::script;
+
+/// The oracle is slow to match rules against more.
+const MOST_ROWS_TO_CLASSIFY: usize = 200;
 
 /// How a property failed.
 #[derive(Debug)]
@@ -33,7 +37,7 @@ impl Fault {
     }
 
     fn is_fair_refusal(&self, case: &Case) -> bool {
-        case.mixes_surrogates && self.detail.contains("SURROGATE")
+        case.mixes_surrogates && self.detail.contains("could reach the")
     }
 }
 
@@ -46,18 +50,24 @@ pub struct Coverage {
     pub target_steps: usize,
 }
 
-/// Checks `property` on `count` cases, or on as many as `DFCHASE_CASES` says if that is more.
-/// Their seeds start at `DFCHASE_SEED`, or 0.
+/// `count` seeds, or as many as `DFCHASE_CASES` says if that is more, from `DFCHASE_SEED` or 0 on.
+pub fn seeds(count: u64) -> Range<u64> {
+    let setting = |name| env::var(name).map_or(0, |value| value.parse::<u64>().expect(name));
+    let first = setting("DFCHASE_SEED");
+    first..first + setting("DFCHASE_CASES").max(count)
+}
+
+/// Checks `property` on a case for each of the [`seeds`].
 pub fn check(
     count: u64,
     generate: impl Fn(&mut StdRng) -> Case,
     property: impl Fn(&Case, &mut StdRng) -> Result<(), Fault>,
 ) -> Coverage {
-    let setting = |name| env::var(name).map_or(0, |value| value.parse::<u64>().expect(name));
-    let (first, count) = (setting("DFCHASE_SEED"), setting("DFCHASE_CASES").max(count));
+    let seeds = seeds(count);
+    let count = seeds.end - seeds.start;
     let mut coverage = Coverage::default();
     let mut failures = Vec::new();
-    for seed in first..first + count {
+    for seed in seeds {
         let mut rng = StdRng::seed_from_u64(seed);
         let case = generate(&mut rng);
         match property(&case, &mut rng.clone()) {
@@ -107,6 +117,9 @@ fn shrink(
 impl Coverage {
     fn add(&mut self, case: &Case) {
         self.cases += 1;
+        if case.rows() > MOST_ROWS_TO_CLASSIFY {
+            return;
+        }
         match solve(case) {
             Ok(solution) => {
                 self.late_keys += usize::from(solution.late_key);
