@@ -176,13 +176,16 @@ pub async fn table(target: &Target, facts: &Facts) -> Result<Finding> {
     let terms = facts.terms(SCAN, &columns);
     let mut faults = Vec::new();
     if let Some(malformed) = disjunction(malformed) {
-        let row = tuple(terms.clone());
-        let rows = Relation::new(facts.scan(SCAN)?.filter(malformed)?, [(0, row.clone())])?;
-        faults.push((
-            rows,
-            row,
-            "has a NULL in a SURROGATE column, or a label beside a constant",
-        ));
+        let (rows, row) = (facts.scan(SCAN)?.filter(malformed)?, tuple(terms.clone()));
+        // This reads only the columns that have labels.
+        if target.runner.has_rows(rows.clone()).await? {
+            let rows = Relation::new(rows, [(0, row.clone())])?;
+            faults.push((
+                rows,
+                row,
+                "has a NULL in a SURROGATE column, or a label beside a constant",
+            ));
+        }
     }
     // A repeated row repeats its key, which has been looked at already.
     if !facts

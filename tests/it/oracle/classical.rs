@@ -5,7 +5,7 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 use super::case::{
     Atom, Case, Egd, Fd, ForeignKey, Mapping, Row, Term, Tgd, Type, terms, variables,
 };
-use super::instance::{Binding, Fact, Value, extends, matches};
+use super::instance::{Binding, Fact, PLAIN, Value, extends, matches};
 
 /// Keeps the existentials of a pattern apart from its variables.
 const FIRST_EXISTENTIAL: u128 = 1 << 64;
@@ -46,25 +46,20 @@ pub fn solve(case: &Case) -> Result<Solution, Failure> {
     }
 }
 
-/// The facts that one mapping gives, before any dependency is applied.
-pub fn fired(case: &Case, mapping: &Mapping) -> Vec<Fact> {
+/// The facts that `mappings` give, before any dependency is applied.
+pub fn fired(case: &Case, mappings: &[Mapping]) -> Vec<Fact> {
     let mut chase = Chase::new(case);
-    chase.fire(mapping);
+    mappings.iter().for_each(|mapping| chase.fire(mapping));
     chase.facts
 }
 
-/// Whether every dependency holds in `facts`. An unknown outside a `SURROGATE` column may be a
-/// plain NULL, so no foreign key asks anything of it.
+/// Whether every dependency holds in `facts`, whose labels are the engine's.
 pub fn satisfies(case: &Case, facts: &[Fact]) -> bool {
     let mut chase = Chase::new(case);
     chase.facts = facts.to_vec();
-    for fact in facts {
-        for (value, ty) in fact.values.iter().zip(&case.tables[fact.table]) {
-            if *ty != Type::Surrogate && matches!(value, Value::Unknown(_)) {
-                chase.plain_nulls.insert(value.clone());
-            }
-        }
-    }
+    let values = facts.iter().flat_map(|fact| &fact.values);
+    let plain = values.filter(|value| matches!(value, Value::Unknown(label) if label & PLAIN != 0));
+    chase.plain_nulls = plain.cloned().collect();
     matches!(chase.apply_fds(), Ok(false)) && matches!(chase.apply_others(), Ok(false))
 }
 

@@ -9,6 +9,7 @@ use arrow::util::display::array_value_to_string;
 use datafusion::datasource::MemTable;
 use datafusion_chase::{ChaseSession, ErrorKind};
 use rand::prelude::*;
+use tempfile::TempDir;
 use tokio::runtime::{Builder, Runtime};
 
 use super::case::{Case, Type};
@@ -51,6 +52,9 @@ impl Default for Variant {
 
 /// What a chase gave, sorted, or `None` if it found no solution.
 pub type Outcome = Option<Tables>;
+
+/// What `VERIFY` found violated, if anything.
+pub type Verdict = Result<(), String>;
 
 #[derive(Debug, PartialEq)]
 pub struct Tables {
@@ -111,9 +115,54 @@ impl Variant {
     }
 
     pub fn run(&self, case: &Case) -> Result<Outcome, Fault> {
-        let run = AssertUnwindSafe(|| RUNTIME.block_on(self.chase(case)));
-        let fault = match catch_unwind(run) {
-            Ok(Ok(tables)) => return Ok(Some(tables)),
+        self.attempt(async {
+            let session = self.session(case);
+            session
+                .sql(&(script::definitions(case) + "CHASE " + &self.options()))
+                .await?;
+            if self.verify {
+                session.sql("VERIFY").await?;
+            }
+            self.read(&session, case).await
+        })
+    }
+
+    /// The result of `made`, and what `VERIFY` says of it given the sources and definitions of `case`.
+    pub fn verify_against(
+        &self,
+        made: &Case,
+        case: &Case,
+    ) -> Result<Option<(Vec<Fact>, Verdict)>, Fault> {
+        let folder = TempDir::new().unwrap();
+        let out = folder.path().display();
+        self.attempt(async {
+            let chase = format!("CHASE INTO '{out}' {}", self.options());
+            self.session(made)
+                .sql(&(script::definitions(made) + &chase))
+                .await?;
+            let session = self.session(case);
+            session
+                .sql(&format!(
+                    "{} ATTACH RESULT '{out}'",
+                    script::definitions(case)
+                ))
+                .await?;
+            let verdict = match session.sql("VERIFY").await {
+                Ok(_) => Ok(()),
+                Err(error) if error.to_string().contains("violates") => Err(error.to_string()),
+                Err(error) => return Err(error),
+            };
+            Ok((self.read(&session, case).await?.facts, verdict))
+        })
+    }
+
+    /// `None` if there is no solution.
+    fn attempt<T>(
+        &self,
+        run: impl Future<Output = datafusion_chase::Result<T>>,
+    ) -> Result<Option<T>, Fault> {
+        let fault = match catch_unwind(AssertUnwindSafe(|| RUNTIME.block_on(run))) {
+            Ok(Ok(outcome)) => return Ok(Some(outcome)),
             Ok(Err(error)) if error.kind() == ErrorKind::NoSolution => return Ok(None),
             Ok(Err(error)) => {
                 let message = error.to_string();
@@ -144,14 +193,7 @@ impl Variant {
         session
     }
 
-    async fn chase(&self, case: &Case) -> datafusion_chase::Result<Tables> {
-        let session = self.session(case);
-        session
-            .sql(&(script::definitions(case) + "CHASE " + &self.options()))
-            .await?;
-        if self.verify {
-            session.sql("VERIFY").await?;
-        }
+    async fn read(&self, session: &ChaseSession, case: &Case) -> datafusion_chase::Result<Tables> {
         let read = async |name: &str| session.context().table(name).await?.collect().await;
         let mut facts = Vec::new();
         for (table, types) in case.tables.iter().enumerate() {

@@ -3,6 +3,9 @@
 use std::collections::HashMap;
 use std::fmt;
 
+/// The bit that the engine sets in the label of a plain NULL.
+pub const PLAIN: u128 = 1 << 127;
+
 #[derive(Debug, Clone, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub enum Value {
     Constant(String),
@@ -207,9 +210,9 @@ pub fn without_labels(facts: &[Fact]) -> Vec<Fact> {
     facts
 }
 
-/// The facts with an unknown of its own in every blank.
+/// The facts with a plain NULL of its own in every blank.
 pub fn with_labels(facts: &[Fact]) -> Vec<Fact> {
-    let mut fresh = 0..;
+    let mut fresh = PLAIN..;
     let mut label = |value: &Value| match value {
         Value::Blank => Value::Unknown(fresh.next().unwrap()),
         other => other.clone(),

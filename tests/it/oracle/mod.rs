@@ -20,3 +20,4 @@ mod solutions;
 mod spelling;
 mod spilling;
 mod trials;
+mod verifying;

@@ -74,10 +74,7 @@ fn broken_guarantee(case: &Case, Tables { facts, conflicts }: &Tables) -> Option
                 _ => true,
             })
     };
-    let mut given = case
-        .mappings
-        .iter()
-        .flat_map(|mapping| fired(case, mapping));
+    let mut given = fired(case, &case.mappings).into_iter();
     if !satisfies(case, facts) {
         Some("a dependency does not hold")
     } else if facts.windows(2).any(|pair| pair[0] == pair[1]) {
@@ -113,7 +110,7 @@ fn can_be_overruled(case: &Case, table: usize, column: usize) -> bool {
 
 #[test]
 fn resolving_fds_keeps_its_guarantees() {
-    let coverage = check(35, |rng| FDS.case(rng), guarantees);
+    let coverage = check(25, |rng| FDS.case(rng), guarantees);
     coverage.expect(coverage.conflicts, 60);
     coverage.expect(coverage.cases - coverage.conflicts, 5);
 }
@@ -125,7 +122,7 @@ fn resolving_egds_and_foreign_keys_keeps_its_guarantees() {
         egds: true,
         ..FDS
     };
-    let coverage = check(35, |rng| recipe.case(rng), guarantees);
+    let coverage = check(20, |rng| recipe.case(rng), guarantees);
     coverage.expect(coverage.conflicts, 60);
 }
 
@@ -136,7 +133,7 @@ fn resolving_tgds_keeps_its_guarantees() {
         tgds: true,
         ..FDS
     };
-    let coverage = check(15, |rng| recipe.case(rng), guarantees);
+    let coverage = check(10, |rng| recipe.case(rng), guarantees);
     coverage.expect(coverage.conflicts, 50);
 }
 

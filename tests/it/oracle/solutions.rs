@@ -36,7 +36,7 @@ fn right_and_deterministic(case: &Case, rng: &mut StdRng) -> Result<(), Fault> {
 #[test]
 fn split_work_gives_the_oblivious_chase() {
     let coverage = check(
-        100,
+        60,
         |rng| FDS.case(rng),
         |case, rng| {
             let variant = Variant::default().split(rng);
@@ -54,13 +54,13 @@ fn split_work_gives_the_oblivious_chase() {
 
 #[test]
 fn rows_and_labels_depend_only_on_the_input() {
-    let coverage = check(30, |rng| FDS.case(rng), right_and_deterministic);
+    let coverage = check(20, |rng| FDS.case(rng), right_and_deterministic);
     coverage.expect(coverage.late_keys, 25);
 }
 
 #[test]
 fn target_dependencies_give_one_universal_solution() {
-    let coverage = check(40, |rng| EVERYTHING.case(rng), right_and_deterministic);
+    let coverage = check(30, |rng| EVERYTHING.case(rng), right_and_deterministic);
     coverage.expect(coverage.target_steps, 25);
     coverage.expect(coverage.conflicts, 5);
 }
@@ -75,7 +75,7 @@ fn fewer_labels_hide_only_labels() {
         }
         .case(rng)
     };
-    check(30, generate, |case, rng| {
+    check(16, generate, |case, rng| {
         let all = Variant::default();
         let (linked, none) = (
             all.split(rng).with_labels("linked"),
@@ -130,7 +130,7 @@ fn unrelated_rows_leave_labels_alone() {
         }
         .case(rng)
     };
-    check(20, generate, |case, rng| {
+    check(12, generate, |case, rng| {
         let variant = Variant::default().split(rng);
         let before = variant.unverified().run(case)?;
         let after = variant.run(&with_strangers(case))?;

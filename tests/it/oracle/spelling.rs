@@ -39,7 +39,8 @@ impl Spelling {
         use Numbers::{Exact, Float, Timestamp};
         Self {
             numbers: *[Exact, Exact, Exact, Float, Timestamp].choose(rng).unwrap(),
-            salt: rng.random_range(0..100),
+            // Some shortcuts of the engine need columns of one type.
+            salt: rng.random_range(0..100) * usize::from(rng.random_bool(0.6)),
         }
     }
 
