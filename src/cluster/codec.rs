@@ -2,20 +2,27 @@
 
 use std::sync::Arc;
 
+use arrow::datatypes::SchemaRef;
 use ballista_core::serde::BallistaPhysicalExtensionCodec;
 use datafusion::common::{DataFusionError, Result};
 use datafusion::execution::TaskContext;
-use datafusion::logical_expr::{AggregateUDF, ScalarUDF, WindowUDF};
+use datafusion::logical_expr::{AggregateUDF, HigherOrderUDF, ScalarUDF, WindowUDF};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion_proto::physical_plan::{
     AsExecutionPlan, PhysicalExtensionCodec, PhysicalProtoConverterExtension,
 };
-use datafusion_proto::protobuf::PhysicalPlanNode;
+use datafusion_proto::protobuf::physical_plan_node::PhysicalPlanType;
+use datafusion_proto::protobuf::{PhysicalExtensionNode, PhysicalPlanNode};
 use serde::{Deserialize, Serialize};
 
+use super::delivery::DeliveryExec;
+use super::functions;
 use super::pack::{Cargo, PackExec};
+use super::receipts::{CountExec, SignExec, Signer};
+use super::relabel::RelabelExec;
 use super::route::RouteExec;
 use super::sets::SaturationSetsExec;
+use super::task_errors::with_readable_errors;
 use crate::analysis::{Analysis, Description, Route};
 use crate::exec::{
     AssignmentExec, AssignmentSpec, Envelope, Exchange, ParquetPartsExec, SaturationChaseExec,
@@ -52,6 +59,12 @@ impl Default for ChaseCodec {
 enum Operator {
     /// The stock scan follows, as protobuf.
     Scan(Cover),
+    /// A plan follows, as protobuf.
+    Nested,
+    Delivery(SchemaRef),
+    Relabel(SchemaRef),
+    Sign(Signer),
+    Count(SchemaRef, bool),
     Assignment(Arc<AssignmentSpec>),
     Pack(Cargo, Vec<Route>),
     Sets,
@@ -62,6 +75,22 @@ enum Operator {
 
 fn describe(plan: &dyn ExecutionPlan) -> Option<Operator> {
     None.or_else(|| {
+        plan.downcast_ref()
+            .map(|it: &DeliveryExec| Operator::Delivery(it.schema()))
+    })
+    .or_else(|| {
+        plan.downcast_ref()
+            .map(|it: &RelabelExec| Operator::Relabel(it.schema()))
+    })
+    .or_else(|| {
+        plan.downcast_ref()
+            .map(|it: &SignExec| Operator::Sign(it.signer))
+    })
+    .or_else(|| {
+        plan.downcast_ref()
+            .map(|it: &CountExec| Operator::Count(it.schema(), it.whole))
+    })
+    .or_else(|| {
         plan.downcast_ref()
             .map(|it: &AssignmentExec| Operator::Assignment(Arc::clone(&it.spec)))
     })
@@ -93,6 +122,19 @@ fn write(operator: &Operator, buffer: &mut Vec<u8>) -> Result<()> {
     serde_json::to_writer(buffer, operator).map_err(|error| DataFusionError::External(error.into()))
 }
 
+/// Protobuf refuses a message that is more than 100 levels deep, but does not look into bytes.
+pub fn nested(plan: &PhysicalPlanNode) -> Result<PhysicalPlanNode> {
+    let (mut node, inputs) = (Vec::new(), Vec::new());
+    write(&Operator::Nested, &mut node)?;
+    plan.try_encode(&mut node)?;
+    Ok(PhysicalPlanNode {
+        physical_plan_type: Some(PhysicalPlanType::Extension(PhysicalExtensionNode {
+            node,
+            inputs,
+        })),
+    })
+}
+
 impl PhysicalExtensionCodec for ChaseCodec {
     fn try_encode(
         &self,
@@ -120,7 +162,9 @@ impl PhysicalExtensionCodec for ChaseCodec {
         converter: &dyn PhysicalProtoConverterExtension,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let Some(versioned) = buffer.strip_prefix(MARK.as_bytes()) else {
-            return self.inner.try_decode(buffer, inputs, context, converter);
+            return with_readable_errors(
+                self.inner.try_decode(buffer, inputs, context, converter)?,
+            );
         };
         let mismatch = || {
             crate::Error::new(format!(
@@ -137,11 +181,17 @@ impl PhysicalExtensionCodec for ChaseCodec {
             .and_then(|value| value.ok())
             .ok_or_else(mismatch)?;
         let inputs = inputs.to_vec();
+        let following = || {
+            PhysicalPlanNode::try_decode(&json[values.byte_offset()..])?
+                .try_into_physical_plan(context, self)
+        };
         Ok(match operator {
-            Operator::Scan(cover) => cover.apply(
-                PhysicalPlanNode::try_decode(&json[values.byte_offset()..])?
-                    .try_into_physical_plan(context, self)?,
-            ),
+            Operator::Scan(cover) => cover.apply(following()?),
+            Operator::Nested => following()?,
+            Operator::Delivery(schema) => Arc::new(DeliveryExec::new(schema, inputs)),
+            Operator::Relabel(schema) => Arc::new(RelabelExec::new(schema, inputs)),
+            Operator::Sign(signer) => Arc::new(SignExec::new(signer, inputs)),
+            Operator::Count(schema, whole) => Arc::new(CountExec::new(schema, whole, inputs)),
             Operator::Assignment(spec) => Arc::new(AssignmentExec::new(spec, inputs)),
             Operator::Pack(cargo, routes) => Arc::new(PackExec::new(cargo, routes, inputs)),
             Operator::Sets => Arc::new(SaturationSetsExec::new(inputs)),
@@ -160,16 +210,37 @@ impl PhysicalExtensionCodec for ChaseCodec {
         })
     }
 
+    /// Ballista's executors lack some of DataFusion's functions, such as those on arrays.
     fn try_decode_udf(&self, name: &str, buffer: &[u8]) -> Result<Arc<ScalarUDF>> {
-        self.inner.try_decode_udf(name, buffer)
+        let decoded = self.inner.try_decode_udf(name, buffer);
+        decoded.or_else(|error| functions::SCALAR.get(name).ok_or(error))
     }
 
     fn try_encode_udf(&self, function: &ScalarUDF, buffer: &mut Vec<u8>) -> Result<()> {
         self.inner.try_encode_udf(function, buffer)
     }
 
+    fn try_decode_higher_order_function(
+        &self,
+        name: &str,
+        buffer: &[u8],
+    ) -> Result<Arc<HigherOrderUDF>> {
+        let decoded = self.inner.try_decode_higher_order_function(name, buffer);
+        decoded.or_else(|error| functions::HIGHER_ORDER.get(name).ok_or(error))
+    }
+
+    fn try_encode_higher_order_function(
+        &self,
+        function: &HigherOrderUDF,
+        buffer: &mut Vec<u8>,
+    ) -> Result<()> {
+        self.inner
+            .try_encode_higher_order_function(function, buffer)
+    }
+
     fn try_decode_udaf(&self, name: &str, buffer: &[u8]) -> Result<Arc<AggregateUDF>> {
-        self.inner.try_decode_udaf(name, buffer)
+        let decoded = self.inner.try_decode_udaf(name, buffer);
+        decoded.or_else(|error| functions::AGGREGATE.get(name).ok_or(error))
     }
 
     fn try_encode_udaf(&self, function: &AggregateUDF, buffer: &mut Vec<u8>) -> Result<()> {
@@ -177,7 +248,8 @@ impl PhysicalExtensionCodec for ChaseCodec {
     }
 
     fn try_decode_udwf(&self, name: &str, buffer: &[u8]) -> Result<Arc<WindowUDF>> {
-        self.inner.try_decode_udwf(name, buffer)
+        let decoded = self.inner.try_decode_udwf(name, buffer);
+        decoded.or_else(|error| functions::WINDOW.get(name).ok_or(error))
     }
 
     fn try_encode_udwf(&self, function: &WindowUDF, buffer: &mut Vec<u8>) -> Result<()> {

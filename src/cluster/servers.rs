@@ -16,18 +16,18 @@ use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 
 use tokio::net::{TcpListener, TcpStream, lookup_host};
 
-use super::client::unreachable;
+use super::jobs::{NO_EXECUTORS, unreachable};
 use super::watchdog::{self, Server};
 use super::{ChaseCodec, MESSAGE_BYTES};
 use crate::error::{Error, Result};
 use crate::lake;
 use crate::progress::{Phase, Progress};
 
-/// How a scheduler refuses a job that would otherwise wait for ever.
-pub const NO_EXECUTORS: &str = "no executor has joined this scheduler";
-
 /// An executor that is silent for this many seconds is lost, and its tasks run elsewhere.
 const SILENCE: u64 = 10;
+/// A client removes its jobs' files. If it dies they stay this many seconds, which a chase that
+/// reads uploads must not outlast.
+const ABANDONED: u64 = 24 * 60 * 60;
 
 fn failed(doing: &str, error: impl std::fmt::Display) -> Error {
     Error::new(format!("{doing}: {error}"))
@@ -70,6 +70,7 @@ pub async fn run_scheduler(bind: &str, say: impl Fn(String)) -> Result<()> {
         task_distribution: TaskDistributionPolicy::RoundRobin,
         executor_timeout_seconds: SILENCE,
         expire_dead_executor_interval_seconds: 1,
+        finished_job_data_clean_up_interval_seconds: ABANDONED,
         no_executors_grace_period_seconds: SILENCE,
         grpc_server_max_decoding_message_size: MESSAGE_BYTES as u32,
         grpc_server_max_encoding_message_size: MESSAGE_BYTES as u32,
@@ -79,16 +80,15 @@ pub async fn run_scheduler(bind: &str, say: impl Fn(String)) -> Result<()> {
         ..SchedulerConfig::default()
     };
     let serve = async {
-        let server = create_scheduler(
-            BallistaCluster::new_from_config(&config).await?,
-            Arc::new(config),
-        )
-        .await?;
+        let cluster = BallistaCluster::new_from_config(&config).await?;
+        let jobs = cluster.job_state();
+        let server = create_scheduler(cluster, Arc::new(config)).await?;
         say(format!("scheduler listening at {address}"));
         let server = running.get_or_init(|| server);
         tokio::select! {
         stopped = start_grpc_service_with_listener(listener, server.clone()) => stopped,
         () = watchdog::watch(server) => Ok(()),
+        () = watchdog::forget_uploads(jobs.as_ref()) => Ok(()),
         }
     };
     serve

@@ -1,12 +1,15 @@
-//! Keeps a scheduler from waiting for ever. Ballista 55 does not free the cores of tasks whose stage
-//! is rolled back, as happens when an executor is lost, and can be left with none to run anything on.
+//! Keeps a scheduler from waiting for ever, and from filling its memory.
 
+use std::collections::HashSet;
 use std::time::Duration;
 
 use ballista_core::serde::protobuf::UpdateTaskStatusParams;
 use ballista_core::serde::protobuf::scheduler_grpc_server::SchedulerGrpc;
+use ballista_scheduler::cluster::JobState;
 use ballista_scheduler::scheduler_server::SchedulerServer;
 use datafusion_proto::protobuf::{LogicalPlanNode, PhysicalPlanNode};
+
+use super::upload::UPLOAD;
 
 pub type Server = SchedulerServer<LogicalPlanNode, PhysicalPlanNode>;
 
@@ -14,6 +17,8 @@ const TICK: Duration = Duration::from_millis(500);
 /// After this many ticks without a running task, a job is given up.
 const STUCK: usize = 60;
 
+/// Ballista 55 does not free the cores of tasks whose stage is rolled back, as happens when an
+/// executor is lost, and can be left with none to run anything on.
 pub async fn watch(server: &Server) {
     let mut idle = 0;
     loop {
@@ -55,5 +60,27 @@ async fn offer_tasks(server: &Server, free_all_cores: bool) {
             task_status: Vec::new(),
         };
         _ = SchedulerGrpc::update_task_status(server, tonic::Request::new(report)).await;
+    }
+}
+
+/// Ballista keeps a finished job's plan for an hour, and the plan of an upload holds its rows.
+pub async fn forget_uploads(jobs: &dyn JobState) {
+    let (mut seen, mut uploads) = (HashSet::new(), Vec::new());
+    loop {
+        // Time enough for their clients to hear that they are done.
+        tokio::time::sleep(6 * TICK).await;
+        for job in std::mem::take(&mut uploads) {
+            _ = jobs.remove_job(&job).await;
+        }
+        let finished = jobs.get_jobs().await.unwrap_or_default();
+        for job in finished.difference(&seen) {
+            let status = jobs.get_job_status(job).await.ok().flatten();
+            uploads.extend(
+                status
+                    .is_some_and(|status| status.job_name == UPLOAD)
+                    .then(|| job.clone()),
+            );
+        }
+        seen = finished;
     }
 }

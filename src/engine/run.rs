@@ -33,7 +33,11 @@ pub trait Cluster: Debug + Send + Sync {
     fn configure(&self, config: &mut ConfigOptions);
 
     /// Rewrites a plan for one machine into one for the cluster.
-    fn distribute(&self, plan: Arc<dyn ExecutionPlan>) -> Result<Arc<dyn ExecutionPlan>>;
+    fn distribute(
+        &self,
+        state: &SessionState,
+        plan: Arc<dyn ExecutionPlan>,
+    ) -> Result<Arc<dyn ExecutionPlan>>;
 
     /// Returns the plan's rows, and its stages with their metrics as text.
     async fn execute(
@@ -150,7 +154,7 @@ impl Run {
         Ok((
             logical,
             match self.cluster() {
-                Some(cluster) => cluster.distribute(physical)?,
+                Some(cluster) => cluster.distribute(&state, physical)?,
                 None => compact_kept_batches(physical, state.config_options())?,
             },
         ))

@@ -68,6 +68,11 @@ impl AsyncDB for Database {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn every_file_passes() {
+    run_every_file(|| async { session() }).await;
+}
+
+pub async fn run_every_file<F: Future<Output = ChaseSession>>(session: impl Fn() -> F) {
+    let session = &session;
     let mut failures = Vec::new();
     let mut files = 0;
     for entry in fs::read_dir(repository().join("tests/slt")).unwrap() {
@@ -75,7 +80,12 @@ async fn every_file_passes() {
         // Each named connection is a fresh session.
         let mut runner = Runner::new(move || {
             let (session, scratch) = (session(), scratch.clone());
-            async { Ok(Database { session, scratch }) }
+            async {
+                Ok(Database {
+                    session: session.await,
+                    scratch,
+                })
+            }
         });
         let records: Vec<Record<DefaultColumnType>> = parse_file(entry.unwrap().path()).unwrap();
         for record in records {
