@@ -6,7 +6,7 @@ use super::dependency::bind_constant;
 use super::head::{BodyValue, Head, literal_sql};
 use super::rule_body::{self, RuleBody};
 use super::table::{self, Place};
-use super::{Sources, for_each, insert, priority};
+use super::{Sources, check_plan_size, for_each, insert, priority};
 use crate::error::Result;
 use crate::model::{self, Atom, HeadTerm, Table, Value};
 use crate::program::Body;
@@ -44,6 +44,7 @@ pub async fn bind(
         }
         MappingForm::Rule { body, head: atoms } => {
             let body = rule_body::bind(body, tables, sources).await?;
+            check_plan_size(&body.plan)?;
             for atom in atoms {
                 rule_atom(&mut head, &body, atom, tables)?;
             }

@@ -13,6 +13,7 @@ mod for_each;
 mod head;
 mod insert;
 mod mapping;
+mod plan_size;
 mod priority;
 mod rule_body;
 mod show;
@@ -24,6 +25,7 @@ use std::sync::Arc;
 
 pub use define::FlowCheck;
 pub use diagnose::diagnose;
+pub use plan_size::check_plan_size;
 pub use show::batch as text_batch;
 pub use sources::Sources;
 

@@ -13,7 +13,7 @@ use datafusion::logical_expr::{LogicalPlan, TableScan};
 use datafusion::sql::parser::Statement;
 use datafusion::sql::sqlparser::ast::{self, Query};
 
-use super::diagnose;
+use super::{check_plan_size, diagnose};
 use crate::error::{Error, Result};
 use crate::model::Table;
 use crate::output::ResultTable;
@@ -71,9 +71,9 @@ impl Sources<'_> {
                 .map_err(|error| error.at(text.find(table.table()).unwrap_or(text.span())))?;
         }
         let plan = self.state.statement_to_plan(statement).await;
-        let plan = plan
-            .and_then(|plan| self.analyze(plan))
-            .map_err(|error| diagnose(error, text, self.state))?;
+        let plan = plan.map_err(|error| diagnose(error, text, self.state))?;
+        check_plan_size(&plan).map_err(|error| error.at(text.span()))?;
+        let plan = (self.analyze(plan)).map_err(|error| diagnose(error, text, self.state))?;
         self.check_plan(&plan, targets)
             .map_err(|error| error.at(text.span()))?;
         Ok(plan)

@@ -4,6 +4,7 @@ mod arguments;
 mod cluster;
 mod messages;
 mod meter;
+mod planning;
 mod print;
 mod repl;
 mod resources;

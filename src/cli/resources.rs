@@ -12,6 +12,7 @@ use datafusion::execution::{SessionState, SessionStateBuilder};
 use datafusion::prelude::SessionConfig;
 use sysinfo::{MemoryRefreshKind, System};
 
+use super::planning::with_cancellable_rules;
 use crate::error::Result;
 
 const MAX_THREADS: u64 = 4096;
@@ -50,7 +51,7 @@ impl Resources {
             // A sort-merge join can spill, and a hash join cannot.
             config.options_mut().optimizer.prefer_hash_join = false;
         }
-        Ok(SessionStateBuilder::new()
+        Ok(with_cancellable_rules(SessionStateBuilder::new())
             .with_config(config)
             .with_runtime_env(self.runtime_env()?)
             .with_default_features()

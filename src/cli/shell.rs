@@ -1,6 +1,7 @@
 //! Runs scripts in a session, and prints their results, timings and warnings.
 
-use std::io::{self, Read};
+use std::fs::File;
+use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -27,22 +28,16 @@ pub enum Input {
 }
 
 impl Input {
-    /// The name that errors cite, and the contents.
-    fn read(&self) -> Result<(Option<String>, Vec<u8>)> {
-        let unreadable = |what: &str, error| Error::new(format!("cannot read {what}: {error}"));
+    fn read(&self) -> Result<Script> {
         match self {
             Self::File(path) => {
                 let name = path.display().to_string();
-                let bytes = std::fs::read(path).map_err(|error| unreadable(&name, error))?;
-                Ok((Some(name), bytes))
+                let file = File::open(path)
+                    .map_err(|error| Error::new(format!("cannot read {name}: {error}")))?;
+                Script::read(Some(&name), file)
             }
-            Self::Text(text) => Ok((None, text.clone().into_bytes())),
-            Self::Piped => {
-                let mut bytes = Vec::new();
-                (io::stdin().read_to_end(&mut bytes))
-                    .map_err(|error| unreadable("standard input", error))?;
-                Ok((None, bytes))
-            }
+            Self::Text(text) => Script::read(None, text.as_bytes()),
+            Self::Piped => Script::read(None, io::stdin()),
         }
     }
 }
@@ -78,7 +73,12 @@ impl<'a> Shell<'a> {
 
     /// Runs the statements of `input`, up to the first that fails.
     pub fn run(&self, input: &Input) -> Result<(), Stop> {
-        let (name, bytes) = input.read()?;
+        let script = input.read()?;
+        if let Input::File(path) = input
+            && script.is_finished()
+        {
+            messages::warning(format_args!("{} has no statements", path.display()));
+        }
         let meter = Arc::new(Meter::default());
         let typed = self.supervisor.mode() == Mode::Interactive && matches!(input, Input::Text(_));
         let run = Run {
@@ -89,10 +89,7 @@ impl<'a> Shell<'a> {
             typed,
         };
         let outcome = self.supervisor.run(
-            async move || {
-                run.script(Script::from_bytes(name.as_deref(), &bytes)?)
-                    .await
-            },
+            async move || run.script(script).await,
             || meter.draw(self.session.progress().phase()),
         );
         meter.stop();

@@ -11,6 +11,7 @@ use signal_hook::flag;
 use tokio::runtime::{self, Runtime};
 use tokio::sync::oneshot;
 
+use super::planning;
 use super::resources::Resources;
 use super::stop::Stop;
 use crate::error::{Error, Result};
@@ -87,7 +88,10 @@ impl Supervisor {
         let (cancel, cancelled) = oneshot::channel::<()>();
         let (finish, finished) = mpsc::channel();
         let handle = self.runtime.handle().clone();
+        let planning_cancelled = Arc::new(AtomicBool::new(false));
+        let flag = Arc::clone(&planning_cancelled);
         let body = move || {
+            planning::obey(flag);
             let outcome = handle.block_on(async {
                 tokio::select! {
                     biased;
@@ -110,6 +114,7 @@ impl Supervisor {
 
         if let Err(Stop::Signal(number)) = outcome {
             drop(cancel);
+            planning_cancelled.store(true, SeqCst);
             let patience = if self.outlives(number) {
                 PROMPT_PATIENCE
             } else {

@@ -13,7 +13,7 @@ use datafusion::sql::sqlparser::ast;
 
 use super::run::{Run, Workspace};
 use super::source_log::Reads;
-use crate::catalog::diagnose;
+use crate::catalog::{check_plan_size, diagnose};
 use crate::error::{Error, Result};
 use crate::output::CONFLICTS_TABLE;
 use crate::sql::{Fragment, Origin, Text, quote_name, redact};
@@ -173,6 +173,7 @@ impl Run<'_> {
                     .and_then(|name| text.find(name))
                     .unwrap_or(text.span()))
             })?;
+        self.session.deepen(check_plan_size(&plan)?);
         plan.apply(|node| match node {
             LogicalPlan::Dml(dml)
                 if let Some(name) = sources.local_name(&dml.table_name)

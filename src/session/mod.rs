@@ -26,7 +26,7 @@ pub struct ChaseSession {
     /// Locked for the whole of a statement, so that statements take effect one at a time.
     workspace: tokio::sync::Mutex<Workspace>,
     warnings: Arc<Warnings>,
-    /// The depth of the deepest statement so far. A later one may plan it again.
+    /// The depth of the deepest statement or view so far. A later one may plan it again.
     depth: AtomicUsize,
 }
 
@@ -82,7 +82,7 @@ impl ChaseSession {
             Ok(parsed) => parsed,
             Err(error) => return Some(Err(error)),
         };
-        self.depth.fetch_max(parsed.depth, Relaxed);
+        self.deepen(parsed.depth);
         self.warnings.start_statement();
         crate::lake::forget_listings(state.runtime_env());
         Some(
@@ -109,6 +109,10 @@ impl ChaseSession {
     /// The target tables as they are declared.
     pub(crate) async fn target_tables(&self) -> Vec<crate::model::Table> {
         self.workspace.lock().await.catalog.tables().to_vec()
+    }
+
+    fn deepen(&self, depth: usize) {
+        self.depth.fetch_max(depth, Relaxed);
     }
 
     fn warn(&self, warnings: impl IntoIterator<Item = String>) {

@@ -180,9 +180,7 @@ impl<'a> Run<'a> {
                 break;
             };
             let parsed = parsed.map_err(cite)?;
-            self.session
-                .depth
-                .fetch_max(parsed.depth, std::sync::atomic::Ordering::Relaxed);
+            self.session.deepen(parsed.depth);
             let defined = Box::pin(self.dispatch(parsed, &mut draft, FlowCheck::Deferred));
             defined.await.map_err(cite)?;
         }

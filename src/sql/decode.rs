@@ -17,10 +17,11 @@ pub fn decode(name: &str, bytes: &[u8]) -> Result<String> {
     };
     let line = valid.matches('\n').count() + 1;
     let encoding = encoding.name();
-    Err(
-        Error::new(format!("line {line} of {name} is not {encoding} text"))
-            .hint("save the script with the encoding UTF-8"),
-    )
+    let hint = match valid.len() < text.len() {
+        true => "it has a NUL character; remove that, or save the script with the encoding UTF-8",
+        false => "save the script with the encoding UTF-8",
+    };
+    Err(Error::new(format!("line {line} of {name} is not {encoding} text")).hint(hint))
 }
 
 /// SQL is mostly ASCII, of which UTF-16 makes every other byte zero.

@@ -3,12 +3,12 @@
 use datafusion::error::DataFusionError;
 use datafusion::sql::parser::{DFParser, DFParserBuilder};
 use datafusion::sql::sqlparser::ast::{Expr, Query};
-use datafusion::sql::sqlparser::parser::ParserError;
 use datafusion::sql::sqlparser::tokenizer::{Location, Token, TokenWithSpan, Tokenizer};
 
 use super::Span;
 use super::cursor::Cursor;
 use super::lexer::{code, one_line};
+use super::mistake::Mistake;
 use crate::error::{Error, Result};
 
 /// A syntax tree of DataFusion's, and the text that its lines and columns refer to.
@@ -55,55 +55,15 @@ impl Text {
         Some(self.start + found.start..self.start + found.end())
     }
 
-    fn lexeme_at(&self, at: Location) -> Span {
+    pub(super) fn lexeme_at(&self, at: Location) -> Span {
         let start = self.offset(at.line, at.column);
         let next = code(&self.text, start - self.start).next();
         start..next.map_or(start, |lexeme| self.start + lexeme.end())
     }
 
-    /// Turns the parser's "... at Line: 1, Column: 2" into a pointer.
-    fn syntax_error(&self, message: &str) -> Error {
-        let place = message
-            .rsplit_once(" at Line: ")
-            .and_then(|(message, place)| {
-                let (line, column) = place.split_once(", Column: ")?;
-                Some((
-                    message,
-                    Location::new(line.parse().ok()?, column.parse().ok()?),
-                ))
-            });
-        let end = self.span().end;
-        let (message, span) = match place {
-            Some((message, at)) => (message, self.lexeme_at(at)),
-            None if message.ends_with("EOF") => (message, end..end),
-            None => (message, self.span()),
-        };
-        let message = message
-            .replacen("Expected: ", "expected ", 1)
-            .replacen("found: EOF", "found nothing more", 1)
-            .replacen("found: ", "found ", 1);
-        let error = Error::new(message).at(span);
-        match self
-            .text
+    pub(super) fn has_typographic_quotes(&self) -> bool {
+        self.text
             .contains(['\u{2018}', '\u{2019}', '\u{201c}', '\u{201d}'])
-        {
-            true => error.hint("SQL takes straight quotes, ' and \", not typographic ones"),
-            false => error,
-        }
-    }
-
-    fn parser_error(&self, error: DataFusionError) -> Error {
-        let DataFusionError::SQL(cause, _) = error.find_root() else {
-            return Error::from(error).at(self.span());
-        };
-        match cause.as_ref() {
-            ParserError::ParserError(message) | ParserError::TokenizerError(message) => {
-                self.syntax_error(message)
-            }
-            ParserError::RecursionLimitExceeded => Error::new("this is nested too deeply")
-                .hint("move inner parts to a view, or raise datafusion.sql_parser.recursion_limit")
-                .at(self.span()),
-        }
     }
 }
 
@@ -112,7 +72,7 @@ impl Cursor<'_> {
     pub fn fragment<T, E: Into<DataFusionError>>(
         &self,
         span: Span,
-        parse: impl FnOnce(&mut DFParser) -> Result<T, E>,
+        parse: impl Fn(&mut DFParser) -> Result<T, E>,
     ) -> Result<Fragment<T>> {
         self.edited_fragment(span, |tokens| tokens, parse)
     }
@@ -128,7 +88,8 @@ impl Cursor<'_> {
             .map_err(|error| Error::new(error.message))?;
         let prepend = |tokens| {
             opening
-                .into_iter()
+                .iter()
+                .cloned()
                 .map(TokenWithSpan::wrap)
                 .chain(tokens)
                 .collect()
@@ -148,28 +109,46 @@ impl Cursor<'_> {
     fn edited_fragment<T, E: Into<DataFusionError>>(
         &self,
         span: Span,
-        edit: impl FnOnce(Vec<TokenWithSpan>) -> Vec<TokenWithSpan>,
-        parse: impl FnOnce(&mut DFParser) -> Result<T, E>,
+        edit: impl Fn(Vec<TokenWithSpan>) -> Vec<TokenWithSpan>,
+        parse: impl Fn(&mut DFParser) -> Result<T, E>,
     ) -> Result<Fragment<T>> {
         let text = Text {
             start: span.start,
             text: self.text[span].to_owned(),
         };
-        let tokens = Tokenizer::new(self.dialect.as_ref(), &text.text)
-            .tokenize_with_location()
-            .map_err(|error| text.syntax_error(&error.to_string()))?;
-        let mut sql = DFParserBuilder::new(edit(tokens))
-            .with_dialect(self.dialect.as_ref())
-            .with_recursion_limit(self.options.recursion_limit.get())
-            .build()?;
-        let ast = parse(&mut sql).map_err(|error| text.parser_error(error.into()))?;
-        let next = sql.parser.peek_token();
-        if next.token != Token::EOF {
-            return Err(Error::new(format!("did not expect `{next}` here"))
-                .hint("is a comma, a bracket or a semicolon missing before it?")
-                .at(text.lexeme_at(next.span.start)));
-        }
-        Ok(Fragment { ast, text })
+        let tokens = || {
+            let tokens = Tokenizer::new(self.dialect.as_ref(), &text.text).tokenize_with_location();
+            tokens
+                .map(&edit)
+                .map_err(|error| Mistake::in_syntax(&text, &error.to_string()).error)
+        };
+        let parser = |tokens: Vec<TokenWithSpan>| {
+            let builder = DFParserBuilder::new(tokens)
+                .with_dialect(self.dialect.as_ref())
+                .with_recursion_limit(self.options.recursion_limit.get());
+            builder
+                .build()
+                .map_err(|error| Mistake::of_parser(&text, error))
+        };
+        let read = |tokens| {
+            let mut sql = parser(tokens)?;
+            let ast = parse(&mut sql).map_err(|error| Mistake::of_parser(&text, error.into()))?;
+            match sql.parser.peek_token() {
+                next if next.token == Token::EOF => Ok(ast),
+                next => Err(Mistake::left_over(&text, &next)),
+            }
+        };
+        let furthest = |mistake: Mistake, tokens| match parser(tokens) {
+            Ok(mut sql) => mistake.furthest(&text, &mut sql.parser),
+            Err(_) => mistake,
+        };
+        let mistake = match read(tokens()?) {
+            Ok(ast) => return Ok(Fragment { ast, text }),
+            Err(mistake) => furthest(mistake, tokens()?),
+        };
+        Err(mistake.or_misspelling(&text, &tokens()?, |mended| {
+            Some(furthest(read(mended.clone()).err()?, mended))
+        }))
     }
 }
 

@@ -14,6 +14,8 @@ const SPECIAL_NESTING: usize = 16;
 const CHAIN: usize = 1000;
 /// Atoms on either side of a rule.
 pub const ATOMS: usize = 1000;
+/// Operators in a plan, with each use of a view or a `WITH` query written out.
+pub const PLAN_OPERATORS: usize = 50_000;
 
 const QUERY_OPERATORS: &[&str] = &[
     "UNION",
@@ -57,7 +59,7 @@ const SPECIAL_FORMS: &[&str] = &[
     "TRY_CONVERT",
 ];
 /// Words after which a new expression starts.
-const CLAUSES: &[&str] = &[
+pub const CLAUSES: &[&str] = &[
     "SELECT", "FROM", "WITH", "WHERE", "GROUP", "HAVING", "ORDER", "VALUES",
 ];
 const BRANCHES: &[&str] = &["WHEN", "THEN", "ELSE"];
@@ -189,6 +191,13 @@ fn check(group: &Group, nesting: usize) -> Result<()> {
     } else {
         Ok(())
     }
+}
+
+pub fn plan_too_large() -> Error {
+    Error::new(format!(
+        "with its views and WITH queries written out, this has more than {PLAN_OPERATORS} steps"
+    ))
+    .hint("each use of one is computed again; store it with CREATE TABLE name AS SELECT ...")
 }
 
 /// Runs `work` on a larger stack if the thread's own may be too small for a tree of this depth.

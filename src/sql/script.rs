@@ -1,14 +1,15 @@
 //! A script, read one statement at a time.
 
+use std::io::Read;
 use std::sync::Arc;
 
 use datafusion::config::SqlParserOptions;
 
 use super::cursor::Cursor;
 use super::decode::decode;
-use super::lexer::{Kind, Lexeme, code};
+use super::lexer::{Kind, Lexeme, code, lex};
 use super::origin::{Origin, Source};
-use super::{Statement, limits, statement};
+use super::{Statement, limits, statement, with_queries};
 use crate::error::{Error, Result};
 
 const UNNAMED: &str = "the script";
@@ -31,7 +32,7 @@ impl Script {
     pub fn new(name: Option<&str>, text: &str) -> Result<Self> {
         check_size(name, text.len())?;
         let text = match text.contains('\n') {
-            true => text.replace("\r\n", "\n"),
+            true => end_comments_at_returns(text.replace("\r\n", "\n")),
             false => text.replace('\r', "\n"),
         };
         let source = Source {
@@ -44,10 +45,16 @@ impl Script {
         })
     }
 
-    /// Decodes a script as people save it: with a byte-order mark, or in UTF-16.
-    pub fn from_bytes(name: Option<&str>, bytes: &[u8]) -> Result<Self> {
+    /// Reads a script as people save it: with a byte-order mark, or in UTF-16. It stops reading at
+    /// the size limit, since the input may be a large data file or an endless pipe.
+    pub fn read(name: Option<&str>, input: impl Read) -> Result<Self> {
+        let (shown, mut bytes) = (name.unwrap_or(UNNAMED), Vec::new());
+        let read = input
+            .take(limits::SCRIPT_BYTES as u64 + 1)
+            .read_to_end(&mut bytes);
+        read.map_err(|error| Error::new(format!("cannot read {shown}: {error}")))?;
         check_size(name, bytes.len())?;
-        Self::new(name, &decode(name.unwrap_or(UNNAMED), bytes)?)
+        Self::new(name, &decode(shown, &bytes)?)
     }
 
     /// Whether only comments and semicolons are left.
@@ -76,6 +83,21 @@ impl Script {
     }
 }
 
+/// Among other line ends, a carriage return is kept in a string. In a `--` comment it would hide the
+/// line that follows.
+fn end_comments_at_returns(mut text: String) -> String {
+    let mut from = text.contains('\r').then_some(0);
+    while let Some(start) = from {
+        from = lex(&text, start)
+            .filter(|lexeme| lexeme.text.starts_with("--"))
+            .find_map(|comment| Some(comment.start + comment.text.find('\r')?));
+        if let Some(at) = from {
+            text.replace_range(at..=at, "\n");
+        }
+    }
+    text
+}
+
 fn check_size(name: Option<&str>, bytes: usize) -> Result<()> {
     if bytes <= limits::SCRIPT_BYTES {
         return Ok(());
@@ -99,6 +121,7 @@ fn parse(text: &str, lexemes: &[Lexeme], options: &SqlParserOptions) -> Result<(
         return Err(unclosed(last, lexemes));
     }
     let depth = limits::depth(lexemes)?;
+    with_queries::check(lexemes)?;
     let mut cursor = Cursor::new(text, lexemes, options)?;
     let statement = limits::with_stack(depth, || statement::parse(&mut cursor))?;
     Ok((statement, depth + cursor.atoms))

@@ -9,6 +9,7 @@ mod csv_files;
 mod dirty_data;
 mod engine;
 mod import;
+mod limits;
 mod memory;
 mod oracle;
 mod paper;

@@ -37,6 +37,7 @@ fn encodings_and_line_ends_do_not_matter() {
         marked.replace("SELECT", "\u{feff}SELECT").into_bytes(),
         SCRIPT.replace('\n', "\r\n").into_bytes(),
         SCRIPT.replace('\n', "\r").into_bytes(),
+        SCRIPT.replacen('\n', "\r", 2).into_bytes(),
         utf16(&marked, u16::to_le_bytes),
         utf16(&marked, u16::to_be_bytes),
         utf16(SCRIPT, u16::to_le_bytes),
@@ -61,6 +62,12 @@ fn bytes_that_are_not_text_are_refused_by_line() {
 }
 
 #[test]
+fn a_file_without_statements_gets_a_warning() {
+    let run = run_file(b"-- nothing yet");
+    assert_eq!(run.failure(0), "warning: script.sql has no statements\n");
+}
+
+#[test]
 fn errors_cite_file_line_and_column() {
     let message = run_file(b"SELECT 1;\r\n\r\n\tSELECT nothing FROM (SELECT 1 AS a);").failure(1);
     assert!(message.contains("--> script.sql:3:9\n"), "{message}");
@@ -79,6 +86,57 @@ async fn a_long_line_is_cut_around_the_pointer() {
         .map(|c| if c.is_ascii() { 1 } else { 2 })
         .sum();
     assert_eq!(lines[3].find("^^^^^^^"), Some(width));
+}
+
+#[tokio::test]
+async fn a_mistake_is_blamed_on_its_own_word() {
+    let session = session();
+    rows(&session, TABLES).await;
+    // The word at fault follows the `@`.
+    for (script, hint) in [
+        ("SELECT CASE WHEN a = 1 @THNE 2 END FROM s", "THEN"),
+        ("SELECT CASE WHEN a = 1 THEN 2 @ESLE 3 END FROM s", "ELSE"),
+        ("SELECT CASE WHEN a = 1 THEN 2 @EDN FROM s", "END"),
+        ("SELECT CASE @WEHN a = 1 THEN 2 END FROM s", "WHEN"),
+        ("SELECT @CSAE WHEN a = 1 THEN 2 END FROM s", "CASE"),
+        ("SELECT CASE a + 1 WHEN 1 THEN 2 + @* 3 END FROM s", ""),
+        ("SELECT CASE WHEN a = 1 THEN 2 @FROM s", ""),
+        (
+            "SELECT abs(CASE WHEN a > 0 THEN CASE b WHEN 1 @THN 2 END END) FROM s",
+            "THEN",
+        ),
+        ("SELECT CASE WHEN a = 1 THEN @bb END FROM s", ""),
+        ("SELECT CASE WHEN a = 1 THEN @lowr('x') END FROM s", ""),
+        ("SELECT a FROM s WHERE NOT a = 1 + @)", ""),
+        ("SELECT * FROM (SELECT a, b + @, 1 FROM s)", ""),
+        ("SELECT a IN (SELECT a @FORM s) FROM s", "FROM"),
+        ("SELECT a @FORM s", "FROM"),
+        ("SELECT a FROM s @WEHRE a = 1", "WHERE"),
+        ("SELECT a FROM s @GRUOP BY a", "GROUP"),
+        (
+            "SELECT a AS case, s.case FROM s WHERE a IS NOT NULL AND @)",
+            "",
+        ),
+        (
+            "CREATE MAPPING m AS FOR EACH s INSERT INTO t VALUES (a, CASE WHEN b > 0 @THAN 'x' END)",
+            "THEN",
+        ),
+        (
+            "CREATE MAPPING m AS INSERT INTO t SELECT a, CASE b WHEN 1 @THNE 'x' END FROM s",
+            "THEN",
+        ),
+    ] {
+        let column = script.find('@').unwrap() + 1;
+        let message = error(&session, &script.replace('@', "")).await.to_string();
+        assert!(
+            message.contains(&format!("line 1, column {column}\n")),
+            "{script}\n{message}"
+        );
+        assert!(
+            hint.is_empty() || message.ends_with(&format!("did you mean {hint}?")),
+            "{message}"
+        );
+    }
 }
 
 /// Runs `test` on a thread with the stack that Rust and tokio give theirs by default.

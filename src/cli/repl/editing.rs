@@ -12,6 +12,9 @@ use super::commands::Command;
 use super::{highlight, names};
 use crate::sql::{self, LexemeKind};
 
+/// An entry of more bytes gets no colours, and no place in the history.
+pub const LONG_ENTRY: usize = 1 << 20;
+
 pub struct Editing {
     names: Vec<String>,
 }
@@ -54,7 +57,9 @@ impl Validator for Editing {
     fn validate(&self, context: &mut ValidationContext) -> rustyline::Result<ValidationResult> {
         let entry = context.input();
         let is_blank = entry.trim().is_empty();
-        if is_blank || Command::parse(entry).is_some() || sql::is_complete(entry) {
+        // One that is too long is ended, and then refused.
+        let is_too_long = entry.len() > sql::SCRIPT_BYTES;
+        if is_blank || is_too_long || Command::parse(entry).is_some() || sql::is_complete(entry) {
             Ok(ValidationResult::Valid(None))
         } else {
             Ok(ValidationResult::Incomplete)
@@ -64,7 +69,7 @@ impl Validator for Editing {
 
 impl Highlighter for Editing {
     fn highlight<'l>(&self, entry: &'l str, _cursor: usize) -> Cow<'l, str> {
-        if entry.starts_with('\\') {
+        if entry.starts_with('\\') || entry.len() > LONG_ENTRY {
             return entry.into();
         }
         highlight::paint(entry).into()

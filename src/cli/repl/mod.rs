@@ -19,7 +19,7 @@ use super::stop::Stop;
 use crate::error::Error;
 use crate::sql;
 use commands::Command;
-use editing::Editing;
+use editing::{Editing, LONG_ENTRY};
 
 const PROMPT: &str = "dfchase> ";
 const HISTORY_FILE: &str = ".dfchase_history";
@@ -96,6 +96,9 @@ impl Prompt {
     fn read(&mut self, names: Vec<String>) -> rustyline::Result<String> {
         self.editor.set_helper(Some(Editing::new(names)));
         let entry = self.editor.readline(PROMPT)?;
+        if entry.len() > LONG_ENTRY {
+            return Ok(entry);
+        }
         self.editor.add_history_entry(sql::redact(entry.trim()))?;
         // Saved at once, so that a crash loses nothing. Only the owner can read the file.
         if let Some(path) = &self.history

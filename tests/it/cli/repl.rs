@@ -6,7 +6,7 @@ use std::os::unix::fs::PermissionsExt;
 use console::measure_text_width;
 
 use super::terminal::Terminal;
-use super::{ENDLESS, PEOPLE};
+use super::{ENDLESS, PEOPLE, slow_to_plan};
 use crate::support::{Sandbox, sql_blocks};
 
 const CTRL_C: &str = "\u{3}";
@@ -231,4 +231,18 @@ fn the_examples_of_the_manual_run() {
     for shown in crate::support::code_blocks("docs/repl.md", "text") {
         assert_has(&output, &[&shown]);
     }
+}
+
+#[test]
+fn an_interrupt_ends_planning() {
+    let sandbox = Sandbox::new();
+    sandbox.write("slow.sql", slow_to_plan());
+    let mut terminal = Terminal::open(&sandbox, &["--format=csv"]);
+    terminal.submit("\\i slow.sql");
+    terminal.until("ready");
+    std::thread::sleep(std::time::Duration::from_millis(500));
+    terminal.press(CTRL_C);
+    assert_has(&terminal.output(), &["interrupted"]);
+    assert_has(&terminal.enter("SELECT 6 * 7 AS n;"), &["n\n42\n"]);
+    terminal.quit(CTRL_D);
 }

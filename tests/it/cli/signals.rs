@@ -9,7 +9,7 @@ use std::{fs, thread};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
-use super::ENDLESS;
+use super::{ENDLESS, slow_to_plan};
 use crate::support::{Run, Sandbox};
 
 fn start(sandbox: &Sandbox, arguments: &[&str]) -> Child {
@@ -61,6 +61,33 @@ fn a_terminated_query_leaves_no_spill_file() {
         end_while_spilling(sort, Signal::SIGTERM).failure(143),
         "terminated\n"
     );
+}
+
+#[test]
+fn a_signal_ends_planning_and_cleans_up() {
+    let sandbox = Sandbox::new();
+    // The sort leaves a folder for spill files, which lasts as long as the session.
+    let sort = "CREATE TABLE few AS SELECT * FROM (SELECT value % 1000 AS v FROM range(2000000) ORDER BY 1 OFFSET 1999999)";
+    let arguments = [
+        "-q",
+        "--format=csv",
+        "--threads=1",
+        "-m",
+        "16m",
+        "-c",
+        sort,
+        "-c",
+        &slow_to_plan(),
+    ];
+    let mut child = start(&sandbox, &arguments);
+    let mut lines = BufReader::new(child.stdout.take().unwrap()).lines();
+    assert!(lines.any(|line| line.unwrap() == "ready"));
+    assert_eq!(fs::read_dir(sandbox.tmp()).unwrap().count(), 1);
+    thread::sleep(Duration::from_millis(500));
+    kill(Pid::from_raw(child.id() as i32), Signal::SIGTERM).unwrap();
+    let run = Run::from(child.wait_with_output().unwrap());
+    assert_eq!(run.failure(143), "terminated\n");
+    assert_eq!(fs::read_dir(sandbox.tmp()).unwrap().count(), 0);
 }
 
 /// Runs `script` after an endless query, whose reader leaves after one line.

@@ -1,0 +1,97 @@
+//! Lets a signal end planning. DataFusion's optimiser never waits, so dropping a future does not
+//! reach it; instead each of its rules first looks whether its thread's work was cancelled.
+
+use std::cell::OnceCell;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use datafusion::common::tree_node::Transformed;
+use datafusion::common::{Result, exec_err};
+use datafusion::config::ConfigOptions;
+use datafusion::execution::SessionStateBuilder;
+use datafusion::logical_expr::LogicalPlan;
+use datafusion::optimizer::{ApplyOrder, Optimizer, OptimizerConfig, OptimizerRule};
+use datafusion::physical_optimizer::optimizer::PhysicalOptimizer;
+use datafusion::physical_optimizer::{PhysicalOptimizerContext, PhysicalOptimizerRule};
+use datafusion::physical_plan::ExecutionPlan;
+
+thread_local! {
+    static CANCELLED: OnceCell<Arc<AtomicBool>> = const { OnceCell::new() };
+}
+
+/// Planning on this thread fails once `cancelled` is set.
+pub fn obey(cancelled: Arc<AtomicBool>) {
+    CANCELLED.with(|cell| _ = cell.set(cancelled));
+}
+
+pub fn with_cancellable_rules(builder: SessionStateBuilder) -> SessionStateBuilder {
+    let logical = Optimizer::new().rules.into_iter();
+    let physical = PhysicalOptimizer::new().rules.into_iter();
+    builder
+        .with_optimizer_rules(
+            logical
+                .map(|rule| Arc::new(Cancellable(rule)) as _)
+                .collect(),
+        )
+        .with_physical_optimizer_rules(
+            physical
+                .map(|rule| Arc::new(Cancellable(rule)) as _)
+                .collect(),
+        )
+}
+
+#[derive(Debug)]
+struct Cancellable<R: ?Sized>(Arc<R>);
+
+impl<R: ?Sized> Cancellable<R> {
+    fn rule(&self) -> Result<&R> {
+        match CANCELLED.with(|cell| cell.get().is_some_and(|flag| flag.load(Relaxed))) {
+            true => exec_err!("the statement was cancelled"),
+            false => Ok(&self.0),
+        }
+    }
+}
+
+impl OptimizerRule for Cancellable<dyn OptimizerRule + Send + Sync> {
+    fn name(&self) -> &str {
+        self.0.name()
+    }
+
+    fn apply_order(&self) -> Option<ApplyOrder> {
+        self.0.apply_order()
+    }
+
+    fn rewrite(
+        &self,
+        plan: LogicalPlan,
+        config: &dyn OptimizerConfig,
+    ) -> Result<Transformed<LogicalPlan>> {
+        self.rule()?.rewrite(plan, config)
+    }
+}
+
+impl PhysicalOptimizerRule for Cancellable<dyn PhysicalOptimizerRule + Send + Sync> {
+    fn name(&self) -> &str {
+        self.0.name()
+    }
+
+    fn schema_check(&self) -> bool {
+        self.0.schema_check()
+    }
+
+    fn optimize(
+        &self,
+        plan: Arc<dyn ExecutionPlan>,
+        config: &ConfigOptions,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        self.rule()?.optimize(plan, config)
+    }
+
+    fn optimize_with_context(
+        &self,
+        plan: Arc<dyn ExecutionPlan>,
+        context: &dyn PhysicalOptimizerContext,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        self.rule()?.optimize_with_context(plan, context)
+    }
+}
