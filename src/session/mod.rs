@@ -2,6 +2,7 @@
 
 mod chase;
 mod datafusion_statement;
+mod offset;
 mod registrations;
 mod run;
 mod source_log;
@@ -34,6 +35,7 @@ impl ChaseSession {
     /// Wraps `context`. Its tables and functions can be used in mappings.
     pub fn new(context: SessionContext) -> Self {
         crate::lake::install(&context);
+        context.add_analyzer_rule(Arc::new(offset::OffsetAfterSort));
         let (state, warnings) = (context.state_ref(), Arc::<Warnings>::default());
         (state.write().config_mut()).set_extension(Arc::clone(&warnings));
         Self {
