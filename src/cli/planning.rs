@@ -16,12 +16,42 @@ use datafusion::physical_optimizer::{PhysicalOptimizerContext, PhysicalOptimizer
 use datafusion::physical_plan::ExecutionPlan;
 
 thread_local! {
-    static CANCELLED: OnceCell<Arc<AtomicBool>> = const { OnceCell::new() };
+    static PLANNING: OnceCell<Arc<Planning>> = const { OnceCell::new() };
 }
 
-/// Planning on this thread fails once `cancelled` is set.
-pub fn obey(cancelled: Arc<AtomicBool>) {
-    CANCELLED.with(|cell| _ = cell.set(cancelled));
+/// What the thread that plans shares with the one that waits for signals.
+#[derive(Default)]
+pub struct Planning {
+    cancelled: AtomicBool,
+    in_rule: AtomicBool,
+}
+
+impl Planning {
+    pub fn attach_to_this_thread(self: Arc<Self>) {
+        PLANNING.with(|cell| _ = cell.set(self));
+    }
+
+    pub fn cancel(&self) {
+        self.cancelled.store(true, Relaxed);
+    }
+
+    /// A rule that has begun cannot be stopped.
+    pub fn is_in_rule(&self) -> bool {
+        self.in_rule.load(Relaxed)
+    }
+}
+
+fn unless_cancelled<T>(rule: impl FnOnce() -> Result<T>) -> Result<T> {
+    let Some(planning) = PLANNING.with(|cell| cell.get().cloned()) else {
+        return rule();
+    };
+    if planning.cancelled.load(Relaxed) {
+        return exec_err!("the statement was cancelled");
+    }
+    let outer = planning.in_rule.swap(true, Relaxed);
+    let outcome = rule();
+    planning.in_rule.store(outer, Relaxed);
+    outcome
 }
 
 pub fn with_cancellable_rules(builder: SessionStateBuilder) -> SessionStateBuilder {
@@ -43,15 +73,6 @@ pub fn with_cancellable_rules(builder: SessionStateBuilder) -> SessionStateBuild
 #[derive(Debug)]
 struct Cancellable<R: ?Sized>(Arc<R>);
 
-impl<R: ?Sized> Cancellable<R> {
-    fn rule(&self) -> Result<&R> {
-        match CANCELLED.with(|cell| cell.get().is_some_and(|flag| flag.load(Relaxed))) {
-            true => exec_err!("the statement was cancelled"),
-            false => Ok(&self.0),
-        }
-    }
-}
-
 impl OptimizerRule for Cancellable<dyn OptimizerRule + Send + Sync> {
     fn name(&self) -> &str {
         self.0.name()
@@ -66,7 +87,7 @@ impl OptimizerRule for Cancellable<dyn OptimizerRule + Send + Sync> {
         plan: LogicalPlan,
         config: &dyn OptimizerConfig,
     ) -> Result<Transformed<LogicalPlan>> {
-        self.rule()?.rewrite(plan, config)
+        unless_cancelled(|| self.0.rewrite(plan, config))
     }
 }
 
@@ -84,7 +105,7 @@ impl PhysicalOptimizerRule for Cancellable<dyn PhysicalOptimizerRule + Send + Sy
         plan: Arc<dyn ExecutionPlan>,
         config: &ConfigOptions,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        self.rule()?.optimize(plan, config)
+        unless_cancelled(|| self.0.optimize(plan, config))
     }
 
     fn optimize_with_context(
@@ -92,6 +113,6 @@ impl PhysicalOptimizerRule for Cancellable<dyn PhysicalOptimizerRule + Send + Sy
         plan: Arc<dyn ExecutionPlan>,
         context: &dyn PhysicalOptimizerContext,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        self.rule()?.optimize_with_context(plan, context)
+        unless_cancelled(|| self.0.optimize_with_context(plan, context))
     }
 }

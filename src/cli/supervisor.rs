@@ -11,7 +11,7 @@ use signal_hook::flag;
 use tokio::runtime::{self, Runtime};
 use tokio::sync::oneshot;
 
-use super::planning;
+use super::planning::Planning;
 use super::resources::Resources;
 use super::stop::Stop;
 use crate::error::{Error, Result};
@@ -21,6 +21,8 @@ const STACK_BYTES: usize = 16 << 20;
 const TICK: Duration = Duration::from_millis(50);
 /// How long the REPL waits for a cancelled statement before it leaves it to end alone.
 const PROMPT_PATIENCE: Duration = Duration::from_millis(500);
+/// How long an ending process waits for the optimiser, which has written nothing yet.
+const PLANNING_PATIENCE: Duration = Duration::from_secs(2);
 /// How long an ending process waits for spill files and staged output to be removed.
 const CLEANUP_PATIENCE: Duration = Duration::from_secs(10);
 
@@ -88,10 +90,10 @@ impl Supervisor {
         let (cancel, cancelled) = oneshot::channel::<()>();
         let (finish, finished) = mpsc::channel();
         let handle = self.runtime.handle().clone();
-        let planning_cancelled = Arc::new(AtomicBool::new(false));
-        let flag = Arc::clone(&planning_cancelled);
+        let planning = Arc::new(Planning::default());
+        let shared = Arc::clone(&planning);
         let body = move || {
-            planning::obey(flag);
+            shared.attach_to_this_thread();
             let outcome = handle.block_on(async {
                 tokio::select! {
                     biased;
@@ -114,13 +116,14 @@ impl Supervisor {
 
         if let Err(Stop::Signal(number)) = outcome {
             drop(cancel);
-            planning_cancelled.store(true, SeqCst);
-            let patience = if self.outlives(number) {
-                PROMPT_PATIENCE
+            planning.cancel();
+            if self.outlives(number) {
+                finished.recv_timeout(PROMPT_PATIENCE).ok();
+            } else if finished.recv_timeout(PLANNING_PATIENCE).is_err() && planning.is_in_rule() {
+                self.cut_short.store(false, SeqCst);
             } else {
-                CLEANUP_PATIENCE
-            };
-            finished.recv_timeout(patience).ok();
+                finished.recv_timeout(CLEANUP_PATIENCE).ok();
+            }
         }
         outcome
     }
