@@ -18,7 +18,7 @@ use serde::{Deserialize, Serialize};
 
 use super::text::{Scan, Typing, Warner};
 use super::{csv, json};
-use crate::error::Result;
+use crate::error::{Error, Result};
 
 /// How a table's files are read. It travels with the scan to the executors of a cluster.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -96,6 +96,18 @@ impl Reader {
             }
             _ => Ok(()),
         }
+    }
+
+    /// Refuses an `INSERT` whose file would be read back as other rows.
+    pub fn check_writable(&self) -> Result<()> {
+        let option = match &self.dialect {
+            Dialect::Csv(csv) => csv.reading_only(),
+            Dialect::Json(json) => json.reading_only(),
+        };
+        option.map_or(Ok(()), |option| {
+            let what = format!("INSERT cannot write a file that suits the table's option {option}");
+            Err(Error::new(what).hint("write the rows to another location with COPY"))
+        })
     }
 
     /// What opens the files in the place of `stock`'s own opener.

@@ -206,6 +206,7 @@ impl TableProvider for FileTable {
         input: Arc<dyn ExecutionPlan>,
         operation: InsertOp,
     ) -> Result<Arc<dyn ExecutionPlan>> {
+        (self.cover.reader.iter()).try_for_each(|reader| reader.check_writable())?;
         let partitions = self.schema.table_partition_cols().iter();
         let partitions = partitions.map(|field| (field.name().clone(), field.data_type().clone()));
         let options = ListingOptions::new(Arc::clone(&self.format))

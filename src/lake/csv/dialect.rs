@@ -7,7 +7,7 @@ use regex::Regex;
 use serde::{Deserialize, Serialize};
 
 use crate::error::{Error, Result};
-use crate::lake::text::{encoding, take_option};
+use crate::lake::text::{encoding, is_legacy, take_option};
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct Dialect {
@@ -85,6 +85,16 @@ impl Dialect {
         encoding(dialect.encoding.as_deref())?;
         dialect.null_pattern()?;
         Ok(dialect)
+    }
+
+    /// The option, if any, that DataFusion's writer cannot follow.
+    pub fn reading_only(&self) -> Option<&'static str> {
+        let options = [
+            ("skip_rows", self.skip_rows > Some(0)),
+            ("quote", self.quote.is_none()),
+            ("encoding", is_legacy(self.encoding.as_deref())),
+        ];
+        (options.into_iter()).find_map(|(name, is_set)| is_set.then_some(name))
     }
 
     pub(super) fn null_pattern(&self) -> Result<Option<Regex>> {

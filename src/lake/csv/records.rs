@@ -88,7 +88,7 @@ impl<'a> Records<'a> {
                 return Ok(None);
             }
         }
-        let (start, mut at, mut spans_lines) = (self.at, self.at, false);
+        let (start, mut at, mut has_quotes) = (self.at, self.at, false);
         if start == bytes.len() {
             return Ok(None);
         }
@@ -98,7 +98,7 @@ impl<'a> Records<'a> {
                 let Some((cell, end)) = self.quoted(first, quote)? else {
                     return Ok(None);
                 };
-                spans_lines |= self.has_line_end(&cell);
+                has_quotes = true;
                 cells.push(cell);
                 at = end;
             } else {
@@ -117,7 +117,7 @@ impl<'a> Records<'a> {
             Record {
                 start,
                 text: &self.text[start..at],
-                spans_lines,
+                spans_lines: has_quotes && self.has_line_end(&self.text[start..at]),
             }
         }))
     }

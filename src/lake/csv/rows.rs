@@ -153,7 +153,9 @@ impl Body {
     fn wrong_width(&self, record: &Record, cells: usize, window: &Window) -> Fault {
         let (width, row) = (self.layout.width, excerpt(record.text));
         let has_quote = |quote| window.text.as_bytes().contains(&quote);
-        let advice = if cells < width {
+        let advice = if record.spans_lines {
+            "a quoted value joins several lines; if the file never quotes, add OPTIONS (quote '')"
+        } else if cells < width {
             "remove a line that is not data, or add OPTIONS (truncated_rows true) to fill short \
              rows with NULL"
         } else {

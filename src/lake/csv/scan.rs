@@ -52,11 +52,17 @@ fn batch(
     let count = rows.offsets.len();
     let arrays = scan.projection.iter().map(|index| {
         let field = scan.schema.field(*index);
-        let values = match cells[*index] {
+        let mut values = match cells[*index] {
             Some(cell) => body.column(&rows, cell, is_text(field.data_type())),
             None if field.is_nullable() => return Ok(new_null_array(field.data_type(), count)),
             None => vec![None; count],
         };
+        if field.data_type().is_integer() && !scan.typing.inferred {
+            // pandas writes integers so if one is missing. More zeros might be thousands.
+            for value in values.iter_mut().flatten() {
+                *value = value.strip_suffix(".0").unwrap_or(value);
+            }
+        }
         let column = Column {
             field,
             values: &values,

@@ -3,14 +3,14 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, ListArray, NullArray, RecordBatch, StructArray, new_empty_array};
+use arrow::array::{ArrayRef, ListArray, NullArray, RecordBatch, StructArray};
 use arrow::buffer::{NullBuffer, OffsetBuffer};
 use arrow::datatypes::{DataType, Field, FieldRef, Fields};
-use arrow::json::ReaderBuilder;
 use foldhash::HashMap;
 
-use super::objects::{Members, Objects, elements, members, unquote};
-use crate::lake::text::{Column, Fault, Loss, Scan, Typing, Window, excerpt, without_exponent};
+use super::objects::{Members, Objects, elements, members};
+use super::scalars;
+use crate::lake::text::{Column, Fault, Loss, Scan, Typing, Window, excerpt};
 
 /// The next rows of the window; `None` if it has no whole one left.
 pub fn batch(
@@ -44,7 +44,7 @@ struct Columns<'a, 'w> {
     typing: &'a Typing,
     /// The field of each key that has occurred, if it has one.
     keys: HashMap<Cow<'w, str>, Option<usize>>,
-    /// For each field that is wanted, its value in each object so far that has or precedes one.
+    /// For each field that is wanted, its values up to the last object that has one.
     values: Vec<Option<Vec<Option<&'w str>>>>,
     offsets: Vec<usize>,
 }
@@ -107,7 +107,7 @@ impl<'a, 'w> Columns<'a, 'w> {
         Ok(())
     }
 
-    /// The field for a key. A declared table leaves keys out on purpose, and an inferred one by chance.
+    /// The field for a key. Only a declared table leaves keys out on purpose.
     fn find(
         &self,
         key: &str,
@@ -122,9 +122,9 @@ impl<'a, 'w> Columns<'a, 'w> {
         if self.typing.inferred {
             window.warn(Loss::Column, &name, || {
                 let what = format!("the key \"{name}\" is not read, as it was not in the sample");
-                Fault::new(what).at(at).hint(
-                    "declare the table's columns, or create it again with a larger schema_infer_max_rec",
-                )
+                Fault::new(what)
+                    .at(at)
+                    .hint("declare the table's columns, or raise the option schema_infer_max_rec")
             });
             return Ok(None);
         }
@@ -146,13 +146,13 @@ impl<'a, 'w> Columns<'a, 'w> {
 
     fn arrays(mut self, window: &mut Window<'w>) -> Result<Vec<ArrayRef>, Fault> {
         let arrays = self.wanted.iter().map(|index| {
-            let values = self.values[*index].get_or_insert_default();
+            let mut values = self.values[*index].take().unwrap_or_default();
             values.resize(self.offsets.len(), None);
             let field = self.fields[*index].as_ref();
             let field = field
                 .clone()
                 .with_name(format!("{}{}", self.prefix, field.name()));
-            array(&field, values, &self.offsets, self.typing, window)
+            array(&field, &values, &self.offsets, self.typing, window)
         });
         arrays.collect()
     }
@@ -183,7 +183,6 @@ fn array<'w>(
         decimal_comma: false,
         hint: |_| "declare the column as VARCHAR, which takes any value as it is written",
     };
-    let has_numbers = || values.iter().flatten().any(|value| is_number(value));
     match field.data_type() {
         DataType::Null => match values.iter().position(Option::is_some) {
             Some(row) => Err(typing.misfit(&column, row)),
@@ -191,15 +190,8 @@ fn array<'w>(
         },
         DataType::Struct(fields) => structs(fields, values, &column, typing, window),
         DataType::List(item) => lists(item, values, &column, typing, window),
-        kind if kind.is_nested() || kind.is_binary() || kind.is_temporal() && has_numbers() => {
-            as_arrow_writes(&column).map_err(|row| typing.misfit(&column, row))
-        }
-        _ => scalars(&column, typing, window),
+        _ => scalars::array(&column, typing, window),
     }
-}
-
-fn is_number(value: &str) -> bool {
-    matches!(value.as_bytes(), [b'-' | b'0'..=b'9', ..])
 }
 
 fn nulls(values: &[Option<&str>]) -> Option<NullBuffer> {
@@ -253,60 +245,4 @@ fn lists<'w>(
         items,
         nulls(values),
     )?))
-}
-
-fn scalars(column: &Column, typing: &Typing, window: &mut Window) -> Result<ArrayRef, Fault> {
-    let data_type = column.field.data_type();
-    // Writers that have only doubles give `7.0` for an integer, and `1e-05` for a decimal.
-    let is_exact = !typing.inferred && (data_type.is_integer() || data_type.is_decimal());
-    let texts = column.values.iter().enumerate().map(|(row, value)| {
-        let text = value.map(|value| match value.starts_with('"') {
-            true => unquote(value),
-            false if is_exact && is_number(value) && value.contains(['.', 'e', 'E']) => {
-                without_exponent(value).map(Cow::Owned)
-            }
-            false => Some(Cow::Borrowed(value)),
-        });
-        text.map(|text| text.ok_or(row)).transpose()
-    });
-    let texts: Vec<_> = texts.collect::<Result<_, _>>().map_err(|row| {
-        match column.values[row].filter(|value| !is_number(value)) {
-            Some(value) => Fault::new(format!("{} has half of a surrogate pair", excerpt(value)))
-                .at(column.offsets[row])
-                .hint("a character such as an emoji was cut in two; remove its \\u escape"),
-            None => typing.misfit(column, row),
-        }
-    })?;
-    let values: Vec<_> = texts.iter().map(Option::as_deref).collect();
-    let column = Column {
-        values: &values,
-        ..*column
-    };
-    typing.array(&column, window)
-}
-
-/// Reads what has no form of its own in JSON: maps, bytes as hex, and times as counts of their
-/// unit. The error is the row that does not fit.
-fn as_arrow_writes(column: &Column) -> Result<ArrayRef, usize> {
-    let read = |values: &[Option<&str>]| {
-        let lines = values.iter().map(|value| match value.unwrap_or("null") {
-            // Arrow would drop a fraction.
-            number if is_number(number) => without_exponent(number).filter(|n| !n.contains('.')),
-            other => Some(other.to_owned()),
-        });
-        let text = lines.collect::<Option<Vec<_>>>()?.join("\n") + "\n";
-        let builder = ReaderBuilder::new_with_field(column.field.clone());
-        let reader = builder.with_batch_size(values.len()).build(text.as_bytes());
-        Some(Arc::clone(reader.ok()?.next()?.ok()?.column(0)))
-    };
-    if column.values.is_empty() {
-        return Ok(new_empty_array(column.field.data_type()));
-    }
-    let misfit = || {
-        column
-            .values
-            .chunks(1)
-            .position(|value| read(value).is_none())
-    };
-    read(column.values).ok_or_else(|| misfit().unwrap_or(0))
 }

@@ -17,6 +17,9 @@ const SAMPLE_FILES: usize = 64;
 /// Objects leave keys out, so the sample is larger than that of CSV. The files share it.
 const SAMPLE_ROWS: usize = 20_000;
 const FEWEST_ROWS_PER_FILE: usize = 1000;
+/// Beyond these, a file gives only its fewest rows. Where keys are ids, each would add a column.
+const AMPLE_BYTES: usize = 16 << 20;
+const AMPLE_KEYS: usize = 1000;
 /// Values that are nested deeper stay text, which bounds the recursion of every later step.
 const DEEPEST: usize = 32;
 
@@ -35,17 +38,24 @@ pub async fn infer_schema(
         .map(|file| dialect.open(store, file, &quiet))
         .collect();
     let mut opened = stream::iter(opening).buffered(FILES_AT_A_TIME);
-    let mut keys = Keys::default();
+    let (mut keys, mut bytes) = (Keys::default(), 0);
     while let Some(mut file) = opened.try_next().await? {
         let (mut objects, mut count) = (Objects::default(), 0);
         file.next(|window| {
-            while count < limit
-                && let Some((_, object)) = objects.next(window)?
-            {
+            while count < limit {
+                let Some((text, object)) = objects.next(window)? else {
+                    return Ok(None);
+                };
                 keys.add(object, 0);
-                count += 1;
+                (count, bytes) = (count + 1, bytes + text.len());
+                if dialect.sample_rows.is_none()
+                    && count % FEWEST_ROWS_PER_FILE == 0
+                    && (bytes > AMPLE_BYTES || keys.count() > AMPLE_KEYS)
+                {
+                    break;
+                }
             }
-            Ok((count == limit).then_some(()))
+            Ok(Some(()))
         })
         .await?;
     }
@@ -88,6 +98,12 @@ impl Keys {
         }
     }
 
+    /// At any depth.
+    fn count(&self) -> usize {
+        let keys = self.shapes.iter().map(|(_, shape)| 1 + shape.keys_within());
+        keys.sum()
+    }
+
     fn fields(&self, prefix: &str, session: &SessionConfig) -> Fields {
         let field = |(key, shape): &(String, Shape)| {
             Field::new(
@@ -126,6 +142,14 @@ impl Shape {
                 text.add_text();
                 *self = Self::Scalar(text);
             }
+        }
+    }
+
+    fn keys_within(&self) -> usize {
+        match self {
+            Self::Null | Self::Scalar(_) => 0,
+            Self::List(items) => items.keys_within(),
+            Self::Object(keys) => keys.count(),
         }
     }
 

@@ -1,11 +1,12 @@
 //! JSON objects as rows: one to a line, indented, or in an array.
 //!
 //! `objects` finds them in the text and leaves their values as they are written, so that no number
-//! is rounded before its column's type is known. `arrays` makes columns of those values.
+//! is rounded before its column's type is known. `arrays` and `scalars` make columns of them.
 
 mod arrays;
 mod infer;
 mod objects;
+mod scalars;
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -15,7 +16,9 @@ use datafusion::datasource::listing::PartitionedFile;
 use object_store::{ObjectMeta, ObjectStore};
 use serde::{Deserialize, Serialize};
 
-use super::text::{BYTE_ORDER_MARK, Batches, Scan, TextFile, Warner, encoding, take_option};
+use super::text::{
+    BYTE_ORDER_MARK, Batches, Scan, TextFile, Warner, encoding, is_legacy, take_option,
+};
 use crate::error::Result;
 pub use infer::infer_schema;
 use objects::Objects;
@@ -46,6 +49,11 @@ impl Dialect {
             sample_rows: stock.schema_infer_max_rec,
             ..self
         }
+    }
+
+    /// The option, if any, that DataFusion's writer cannot follow.
+    pub fn reading_only(&self) -> Option<&'static str> {
+        is_legacy(self.encoding.as_deref()).then_some("encoding")
     }
 
     async fn open(

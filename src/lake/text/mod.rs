@@ -20,7 +20,7 @@ use object_store::ObjectStore;
 
 pub use fault::{Fault, Loss, Warner, excerpt};
 pub use file::{TextFile, Window};
-pub use options::{encoding, take_option};
+pub use options::{encoding, is_legacy, take_option};
 pub use types::{Guess, without_exponent};
 pub use values::{Column, Typing};
 

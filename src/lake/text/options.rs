@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::str::FromStr;
 
-use encoding_rs::Encoding;
+use encoding_rs::{Encoding, UTF_8};
 
 use crate::error::{Error, Result};
 
@@ -21,6 +21,11 @@ pub fn take_option<T: FromStr>(
         .remove(&format!("format.{name}"))
         .map(parse)
         .transpose()
+}
+
+/// Whether the option names an encoding other than UTF-8.
+pub fn is_legacy(name: Option<&str>) -> bool {
+    matches!(encoding(name), Ok(Some(named)) if named != UTF_8)
 }
 
 /// The encoding that the option names, in the words of a browser or of Python.

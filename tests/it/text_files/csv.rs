@@ -131,6 +131,8 @@ async fn stray_quotes_are_noticed_and_can_be_kept() {
             ["1|\"Best lamp", "2|Desk", "3|Shelf 30\""]
         );
     }
+    let askew = csv("a,b,c\n1,2,3\n4,\"x,5\n6,7,y\"\n");
+    askew.refuses(&["line 3", "quote ''"]).await;
     let open = csv("1,\"x\n2,y\n3,\"z\"\n").options("has_header false");
     open.refuses(&["line 1", "left open"]).await;
     csv("n,item\n1,\"Best\" lamp\n")
@@ -142,6 +144,25 @@ async fn stray_quotes_are_noticed_and_can_be_kept() {
         csv(escaped).options("escape '\\'").rows().await,
         ["1|a \"b\" c"]
     );
+}
+
+#[tokio::test]
+async fn insert_refuses_options_that_would_change_its_rows() {
+    let insert = "INSERT INTO t VALUES ('\"é\"', 'b'); SELECT * FROM t";
+    for option in ["skip_rows 1", "quote ''", "encoding 'latin1'"] {
+        let source = csv("")
+            .columns("a TEXT, b TEXT")
+            .options(&format!("has_header false, {option}"));
+        let name = option.split(' ').next().unwrap();
+        source
+            .lake
+            .refuses(&source.script(insert), &["INSERT", name])
+            .await;
+    }
+    let plain = csv("")
+        .columns("a TEXT, b TEXT")
+        .options("encoding 'utf-8'");
+    assert_eq!(plain.query(insert).await, ["\"é\"|b"]);
 }
 
 /// The files are longer than a window, whose end so falls on all kinds of places.

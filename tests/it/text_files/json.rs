@@ -139,6 +139,15 @@ async fn keys_that_are_not_read_are_named() {
 }
 
 #[tokio::test]
+async fn keys_that_are_ids_end_the_sample_early() {
+    let lines = (0..1500).map(|n| format!("{{\"n\":1,\"by_id\":{{\"u{n}\":true}}}}\n"));
+    let source = json(lines.collect::<String>());
+    assert_eq!(source.query("SELECT sum(n) FROM t").await, ["1500"]);
+    let columns = source.lake.rows("DESCRIBE t").await.concat();
+    assert!(columns.contains("u999") && !columns.contains("u1000"));
+}
+
+#[tokio::test]
 async fn ranges_of_a_file_hold_each_row_once() {
     let row = |n: usize| {
         format!(

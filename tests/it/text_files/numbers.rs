@@ -81,6 +81,17 @@ async fn a_declared_type_that_rounds_says_so() {
 }
 
 #[tokio::test]
+async fn a_declared_integer_takes_a_whole_number_with_a_point() {
+    for source in both(&["12.0", "-3"]) {
+        assert_eq!(source.columns("k INT").rows().await, ["-3", "12"]);
+    }
+    csv("k\n1.000\n")
+        .columns("k INT")
+        .refuses(&["'1.000'"])
+        .await;
+}
+
+#[tokio::test]
 async fn an_inferred_type_fits_its_sample() {
     for odd in [
         "2024-01-01 09:30:00 AM",
