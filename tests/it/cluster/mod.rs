@@ -3,6 +3,7 @@
 mod bodies;
 mod own_scheduler;
 mod servers;
+mod text_files;
 
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
