@@ -83,6 +83,7 @@ mod engine;
 mod error;
 mod exec;
 mod import;
+mod index;
 mod label;
 mod lake;
 mod model;
@@ -91,10 +92,12 @@ mod plan;
 mod program;
 mod progress;
 mod query;
+mod report;
 mod rows;
 mod session;
 mod shuffle;
 mod sql;
+mod threads;
 mod warnings;
 
 /// The entry point of the `dfchase` binary; not part of the library's interface.

@@ -4,8 +4,8 @@ use petgraph::algo::{astar, kosaraju_scc};
 use petgraph::graph::{DiGraph, NodeIndex};
 use petgraph::visit::EdgeRef;
 
-use super::classes::Classes;
 use super::positions::{self, PerPosition, Position, occurrences};
+use super::reach::Reach;
 use crate::error::{Error, Result};
 use crate::model::{ColumnType, Scenario, Term};
 
@@ -19,10 +19,26 @@ const INVENTED: usize = 0;
 const PLAIN: usize = 1;
 
 /// Refuses tgds in which an invented value can lead to inventing another in the same position.
-pub fn check(scenario: &Scenario) -> Result<()> {
-    let graph = dependency_graph(scenario);
+///
+/// A plain NULL that a tgd has copied can be filled with an invented value, which a foreign key then
+/// follows. There are two safe ways to draw that, and each has false alarms that the other lacks.
+pub fn check(scenario: &Scenario, reach: &Reach) -> Result<()> {
+    check_graph(scenario, &dependency_graph(scenario, reach, Fill::InPlace))
+        .or_else(|_| check_graph(scenario, &dependency_graph(scenario, reach, Fill::FromCopy)))
+}
+
+/// Where the edge for a plain NULL that is filled through its copy starts.
+#[derive(Clone, Copy)]
+enum Fill {
+    /// At the plain NULL.
+    InPlace,
+    /// At the invented value that fills it.
+    FromCopy,
+}
+
+fn check_graph(scenario: &Scenario, graph: &DiGraph<Position, Step>) -> Result<()> {
     let mut component = vec![0; graph.node_count()];
-    for (number, nodes) in kosaraju_scc(&graph).into_iter().enumerate() {
+    for (number, nodes) in kosaraju_scc(graph).into_iter().enumerate() {
         nodes
             .iter()
             .for_each(|node| component[node.index()] = number);
@@ -37,7 +53,7 @@ pub fn check(scenario: &Scenario) -> Result<()> {
     let (from, to, rule) = (name(edge.source()), name(edge.target()), edge.weight().rule);
     let mut cycle = format!("{from} -> {to} (invented by {rule})");
     let back = astar(
-        &graph,
+        graph,
         edge.target(),
         |node| node == edge.source(),
         |_| 1,
@@ -54,7 +70,11 @@ pub fn check(scenario: &Scenario) -> Result<()> {
     .hint("break the cycle, or bound the chase with OPTIONS (max_rounds 100)"))
 }
 
-fn dependency_graph(scenario: &Scenario) -> DiGraph<Position, Step<'_>> {
+fn dependency_graph<'a>(
+    scenario: &'a Scenario,
+    reach: &Reach,
+    fill: Fill,
+) -> DiGraph<Position, Step<'a>> {
     let mut graph = DiGraph::new();
     let nodes = PerPosition::new(&scenario.tables, |position, _| {
         [graph.add_node(position), graph.add_node(position)]
@@ -89,13 +109,25 @@ fn dependency_graph(scenario: &Scenario) -> DiGraph<Position, Step<'_>> {
                     graph.add_edge(nodes[from][kind], to, step(true));
                 }
             }
+            let fills = |&&to: &&Position| {
+                let copy = reach[to];
+                !tgd.foreign_key && copy.invented_by_tgd && (copy.equated || copy.filled_elsewhere)
+            };
+            for &to in head.iter().filter(fills) {
+                for &from in &body {
+                    let start = match fill {
+                        Fill::InPlace => nodes[from][PLAIN],
+                        Fill::FromCopy => nodes[to][INVENTED],
+                    };
+                    graph.add_edge(start, nodes[from][INVENTED], step(false));
+                }
+            }
         }
     }
     // An egd can fill a plain NULL with an invented value from another column.
-    let classes = Classes::new(scenario);
     for egd in &scenario.egds {
         let cells = positions::equalities(egd).flat_map(|(cells, _)| cells);
-        for cell in cells.filter(|&cell| classes.at(cell).has_invented) {
+        for cell in cells.filter(|&cell| reach[cell].invented) {
             let step = Step {
                 rule: &egd.name,
                 invents: false,

@@ -1,59 +1,32 @@
-//! Blocks: the parts of a head that share no existential, and so can go separate ways.
+//! Blocks: the parts of a head that travel to the same unit.
+//!
+//! The head `identity(email, c), customer(c, name)` is one block with the slots `email`, `c` and
+//! `name`. If the class of `c` is cut, it is two blocks, and each has a shared slot for `c`.
 
-use arrow::datatypes::DataType;
 use hashbrown::HashMap;
-use serde::{Deserialize, Serialize};
 
-use super::Description;
-use super::component::Component;
-use super::conflict_graph::{HeadConflicts, connected};
-use super::layout::{AssignmentColumn, Layout, index_or_push};
-use super::positions::{occurrences, positions_of};
+use super::conflict_graph::HeadConflicts;
+use super::ids::{ClassId, DeterminantId, RelationId, RouteId, SlotId};
+use super::layout::{AssignmentColumn, Layout, Route, SharedExistential};
+use super::links::{Evidence, LinkKey};
+use super::positions::positions_of;
+use super::repeats::Firing;
+use super::stage::{Head, Routing, Stage};
+use super::target::Target;
+use crate::index::{Idx, IndexVec, index_or_push};
 use crate::label::{self, Salt, Stored};
-use crate::model::{Atom, HeadTerm, Mapping, OnConflict, Scenario, Strategy};
-
-/// The atoms of a mapping that make one block.
-pub(super) struct Head {
-    pub mapping: usize,
-    pub atoms: Vec<usize>,
-    /// How many earlier atoms of the mapping are on each atom's table.
-    repeats: Vec<usize>,
-}
-
-impl Head {
-    pub fn split(index: usize, mapping: &Mapping) -> impl Iterator<Item = Self> {
-        let atoms = &mapping.head;
-        let links = (0..mapping.existentials.len()).map(|existential| {
-            let term = HeadTerm::Existential(existential);
-            (0..atoms.len()).filter(move |&atom| atoms[atom].terms.contains(&term))
-        });
-        let repeat = |&atom: &usize| {
-            atoms[..atom]
-                .iter()
-                .filter(|a| a.table == atoms[atom].table)
-                .count()
-        };
-        connected(atoms.len(), links)
-            .into_iter()
-            .map(move |atoms| Self {
-                mapping: index,
-                repeats: atoms.iter().map(repeat).collect(),
-                atoms,
-            })
-    }
-}
+use crate::model::{HeadTerm, Mapping, Strategy};
 
 /// A block's assignments have the mapping's columns that `columns` lists. Every other column index
 /// here counts within those.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct Block {
     pub mapping: usize,
     pub columns: Vec<usize>,
-    pub slots: Vec<Slot>,
-    /// Each cell's slot, or none for a cell that is always empty.
-    pub atoms: Vec<Atom<Option<usize>>>,
+    pub slots: IndexVec<SlotId, Slot>,
+    pub atoms: Vec<BlockAtom>,
     /// The conflict areas, as an atom and a determinant. Only for the interleaved strategy.
-    pub areas: Vec<(usize, usize)>,
+    pub areas: Vec<(usize, DeterminantId)>,
     pub link_keys: Vec<LinkKey>,
     /// The assignments that carry their firing's hash, for a label or to be told from a repeat.
     pub firing: Firing,
@@ -64,14 +37,27 @@ pub struct Block {
     pub body_row: Option<Vec<(usize, Stored)>>,
     pub priority_column: Option<usize>,
     pub source_row_column: Option<usize>,
-    /// About what the kernel needs for each assignment, besides its values.
-    pub working_bytes: usize,
+    pub weight_column: Option<usize>,
+    /// Columns that only serve to find the source rows of a conflict, where the block has no
+    /// constant key to find them by.
+    pub witnesses: Vec<usize>,
+    /// The columns whose values are replaced with numbers as they arrive, each with its class.
+    pub interned: Vec<(usize, ClassId)>,
+}
+
+#[derive(Debug)]
+pub struct BlockAtom {
+    /// Its place in the mapping's head.
+    pub place: usize,
+    pub relation: RelationId,
+    /// Each cell's slot, or none for a cell that is always empty.
+    pub cells: Vec<Option<SlotId>>,
 }
 
 /// One value of each assignment: a cell's constant or NULL, or an existential.
 #[derive(Debug)]
 pub struct Slot {
-    pub class: usize,
+    pub class: ClassId,
     pub source: Source,
     pub salt: Salt,
     /// An atom and a column where it occurs.
@@ -80,332 +66,249 @@ pub struct Slot {
 
 #[derive(Debug, Clone, Copy)]
 pub enum Source {
-    /// The mapping's `value`, found in `column`.
-    Value { column: usize, value: usize },
-    /// An unknown, with the column that holds its label if it is a Skolem term.
+    /// One of the mapping's values.
+    Value { column: usize },
+    /// An unknown of this block alone, with the column that holds its label if it is a Skolem term.
     Unknown { skolem: Option<usize> },
+    /// An unknown that other blocks have too. It comes with its label if the stage reads its class.
+    Shared { handle: usize, label: Option<usize> },
 }
 
-/// Assignments that agree on these columns, with no NULL among them, may collide.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct LinkKey {
-    /// Keeps apart the equal values of unrelated keys.
-    pub space: u64,
-    pub columns: Vec<usize>,
-}
-
-/// A choice of assignments.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub enum Firing {
-    Always,
-    /// Those with a NULL in one of these columns.
-    WhenNull(Vec<usize>),
-}
-
-impl Default for Firing {
-    fn default() -> Self {
-        Self::WhenNull(Vec::new())
+impl Source {
+    pub fn value_column(self) -> Option<usize> {
+        match self {
+            Self::Value { column } => Some(column),
+            Self::Unknown { .. } | Self::Shared { .. } => None,
+        }
     }
-}
 
-impl Firing {
-    fn add(&mut self, column: usize) {
-        if let Self::WhenNull(columns) = self {
-            index_or_push(columns, column);
+    /// The column whose equal values are one value, in any assignments.
+    pub fn key_column(self) -> Option<usize> {
+        match self {
+            Self::Shared { label, .. } => label,
+            _ => self.value_column(),
         }
     }
 }
 
 impl Block {
-    /// `mapping` has only this block's atoms, on the tables of `part`.
-    pub(super) fn new(
-        component: &Component,
-        part: &Scenario,
-        description: &Description,
-        head: &Head,
-        mapping: &Mapping,
-        layout: &mut Layout,
-    ) -> Self {
-        let mut columns = Vec::new();
-        let mut column = |column| index_or_push(&mut columns, layout.column(column));
-        let (slots, atoms) = slots(component, part, head, mapping, &mut column);
-        let resolves = description.options.on_conflict == OnConflict::Resolve;
-        let ranked = resolves && description.ranked.contains(&head.mapping);
-        let traced = description.trace.is_some();
-        let interleaved = description.options.strategy == Strategy::Interleaved;
-        let mut block = Self {
-            mapping: head.mapping,
-            firing_column: column(AssignmentColumn::Firing),
-            priority_column: ranked.then(|| column(AssignmentColumn::Priority)),
-            source_row_column: traced.then(|| column(AssignmentColumn::SourceRow)),
-            working_bytes: working_bytes(component, &slots, &atoms),
-            columns,
-            slots,
-            atoms,
-            areas: match interleaved {
-                true => HeadConflicts::new(&mapping.head, &component.determinants).areas,
-                false => Vec::new(),
+    pub(super) fn new(target: &Target, stage: &Stage, head: &Head, layout: &mut Layout) -> Self {
+        let description = target.description;
+        let mut builder = Builder {
+            target,
+            stage,
+            head,
+            mapping: &target.scenario.mappings[head.mapping],
+            layout,
+            columns: Vec::new(),
+            of_existential: HashMap::new(),
+            block: Self {
+                mapping: head.mapping,
+                ..Self::default()
             },
-            link_keys: Vec::new(),
-            body_row: None,
-            firing: Firing::Always,
-            distinct: Firing::Always,
         };
-        block.link_keys = block.find_link_keys(component);
-        if !traced {
-            block.distinct = block.uncollapsed(component, &mapping.head, resolves);
-            block.firing = block.needing_firing(component, resolves);
+        head.atoms.iter().for_each(|&atom| builder.add_atom(atom));
+        let mut block = builder.finish();
+        if description.options.strategy == Strategy::Interleaved {
+            block.areas = conflict_areas(target, stage, head);
         }
-        if let (Firing::Always, Some(row)) =
-            (&block.firing, description.body_rows.get(&head.mapping))
-        {
-            block.body_row = row
-                .iter()
-                .map(|(value, source)| block.find_stored(layout, *value, source))
-                .collect();
-        }
-        if block.body_row.is_some() {
-            block.firing = Firing::default();
-            block.working_bytes += 16;
-        }
-        match &block.firing {
-            Firing::Always => layout.firing = Firing::Always,
-            Firing::WhenNull(own) => own
-                .iter()
-                .for_each(|&c| layout.firing.add(block.columns[c])),
-        }
+        block.link_keys = stage.link_keys(&block, &stage.classes.map(|_| Evidence::default()));
+        block.plan_firings(target, stage, layout);
         block
     }
 
-    /// A column that holds one of the mapping's values unchanged.
-    fn find_stored(
-        &self,
-        layout: &Layout,
-        wanted: usize,
-        source: &DataType,
-    ) -> Option<(usize, Stored)> {
-        let mut columns = self
-            .columns
-            .iter()
-            .map(|&column| &layout.columns[column])
-            .enumerate();
-        columns.find_map(|(index, column)| match column {
-            AssignmentColumn::Value {
-                value,
-                declared,
-                storage,
-            } if *value == wanted => {
-                Stored::new(source, declared).and(Some(index).zip(Stored::new(source, storage)))
-            }
-            _ => None,
-        })
+    /// `is_parent` tells that it was added for a foreign key.
+    pub(super) fn route(&self, id: RouteId, routing: Routing, is_parent: bool) -> Route {
+        let values = self.slots.iter().filter_map(|it| it.source.value_column());
+        let is_labelled =
+            |slot: &Slot| matches!(slot.source, Source::Shared { label: Some(_), .. });
+        Route {
+            id,
+            routing,
+            awaits_labels: self.slots.iter().any(is_labelled),
+            required: values.filter(|_| is_parent).collect(),
+            columns: self.columns.clone(),
+            link_keys: self.link_keys.clone(),
+            firing: self.firing.clone(),
+            firing_column: self.firing_column,
+            identity: match &self.body_row {
+                Some(row) => row.iter().map(|&(column, _)| column).collect(),
+                None => vec![self.firing_column],
+            },
+            naming: None,
+        }
     }
 
     /// The column that holds a cell's constants, if it has any.
     pub fn value_column(&self, atom: usize, column: usize) -> Option<usize> {
-        match self.slots[self.atoms[atom].terms[column]?].source {
-            Source::Value { column, .. } => Some(column),
-            Source::Unknown { .. } => None,
-        }
+        self.slots[self.atoms[atom].cells[column]?]
+            .source
+            .value_column()
     }
 
-    fn find_link_keys(&self, component: &Component) -> Vec<LinkKey> {
-        let mut keys = Vec::new();
-        for (index, determinant) in component.determinants.iter().enumerate() {
-            let class_of = |column: usize| component.class_at(determinant.relation, column);
-            let early = determinant
-                .lhs
+    /// The columns of the link keys that hold constants.
+    pub fn linking_values(&self) -> impl Iterator<Item = usize> {
+        let links = |column: &usize| {
+            self.link_keys
                 .iter()
-                .filter(|&&c| !component.classes[class_of(c)].is_late());
-            if let (None, Some(&late)) = (early.clone().next(), determinant.lhs.first()) {
-                // An unknown can only become a constant that its own set holds in that class.
-                let space = (component.determinants.len() + class_of(late)) as u64;
-                for slot in self
-                    .slots
-                    .iter()
-                    .filter(|slot| slot.class == class_of(late))
-                {
-                    if let Source::Value { column, .. } = slot.source {
-                        index_or_push(
-                            &mut keys,
-                            LinkKey {
-                                space,
-                                columns: vec![column],
-                            },
-                        );
-                    }
-                }
-                continue;
-            }
-            // A fact with an unknown in an early column only meets facts that share that unknown.
-            for atom in
-                (0..self.atoms.len()).filter(|&a| self.atoms[a].table == determinant.relation)
-            {
-                if let Some(columns) = early.clone().map(|&c| self.value_column(atom, c)).collect()
-                {
-                    index_or_push(
-                        &mut keys,
-                        LinkKey {
-                            space: index as u64,
-                            columns,
-                        },
-                    );
-                }
-            }
-        }
-        keys
+                .any(|key| key.columns.contains(column))
+        };
+        let values = self.slots.iter().filter_map(|it| it.source.value_column());
+        values.filter(links)
     }
 
-    /// Follows two copies of one firing through the FDs, to see whether all their facts merge.
-    fn uncollapsed(
-        &self,
-        component: &Component,
-        head: &[Atom<HeadTerm>],
-        resolves: bool,
-    ) -> Firing {
-        let mut guards = Firing::default();
-        let mut shared = vec![false; self.slots.len()];
-        let mut merged = vec![false; head.len()];
-        let mut changed = true;
-        while std::mem::take(&mut changed) {
-            for (index, atom) in self.atoms.iter().enumerate() {
-                let relation = &component.relations[atom.table];
-                let agrees = |&column: &usize| match self.value_column(index, column) {
-                    // A resolved conflict can turn the two copies of a constant into two unknowns.
-                    Some(_) => {
-                        !(resolves && component.classes[relation.columns[column].class].equated)
-                    }
-                    None => atom.terms[column].is_some_and(|slot| shared[slot]),
-                };
-                let mut keys = relation
-                    .determinants
-                    .iter()
-                    .map(|&d| &component.determinants[d]);
-                let key = keys.find(|key| key.is_key && key.lhs.iter().all(agrees));
-                if let Some(key) = key.filter(|_| !merged[index]) {
-                    key.lhs
-                        .iter()
-                        .filter_map(|&c| self.value_column(index, c))
-                        .for_each(|c| guards.add(c));
-                    atom.terms
-                        .iter()
-                        .flatten()
-                        .for_each(|&slot| shared[slot] = true);
-                    (merged[index], changed) = (true, true);
-                }
-            }
-        }
-        if merged.contains(&false) {
-            Firing::Always
-        } else {
-            guards
-        }
-    }
-
-    fn needing_firing(&self, component: &Component, resolves: bool) -> Firing {
-        let mut firing = self.distinct.clone();
-        for slot in self
-            .slots
-            .iter()
-            .filter(|slot| component.classes[slot.class].labelled)
-        {
-            match slot.source {
-                // A tie leaves an unknown where a constant was.
-                Source::Value { column, .. }
-                    if !(resolves && component.classes[slot.class].equated) =>
-                {
-                    firing.add(column)
-                }
-                _ => return Firing::Always,
-            }
-        }
-        firing
+    /// About what the kernel needs for each assignment, besides its values.
+    pub fn working_bytes(&self, stage: &Stage) -> usize {
+        let nodes = self.slots.iter().map(|slot| {
+            let class = &stage.classes[slot.class];
+            // An equated node has a parent, and may wait in a deferred pair.
+            1 + 12 * usize::from(class.equated)
+                + 12 * usize::from(class.keyed)
+                + 16 * usize::from(class.labelled)
+        });
+        let facts = self.atoms.iter().map(|atom| {
+            16 + 4 * atom.cells.len() + 12 * stage.relations[atom.relation].determinants.len()
+        });
+        nodes.chain(facts).sum()
     }
 }
 
-fn working_bytes(component: &Component, slots: &[Slot], atoms: &[Atom<Option<usize>>]) -> usize {
-    let nodes = slots.iter().map(|slot| {
-        let class = &component.classes[slot.class];
-        // An equated node has a parent, and may wait in a deferred pair.
-        1 + 12 * usize::from(class.equated)
-            + 12 * usize::from(class.keyed)
-            + 16 * usize::from(class.labelled)
-    });
-    let facts = atoms.iter().map(|atom| {
-        16 + 4 * atom.terms.len() + 12 * component.relations[atom.table].determinants.len()
-    });
-    nodes.chain(facts).sum()
+fn conflict_areas(target: &Target, stage: &Stage, head: &Head) -> Vec<(usize, DeterminantId)> {
+    let all = &target.scenario.mappings[head.mapping].head;
+    let atoms: Vec<_> = head.atoms.iter().map(|&atom| all[atom].clone()).collect();
+    let determinants = (stage.determinants).map(|it| it.on(stage.relations[it.relation].table));
+    let areas = HeadConflicts::new(&atoms, &determinants).areas.into_iter();
+    (areas.map(|(atom, determinant)| (atom, DeterminantId::new(determinant)))).collect()
 }
 
-fn slots(
-    component: &Component,
-    part: &Scenario,
-    head: &Head,
-    mapping: &Mapping,
-    column_of: &mut impl FnMut(AssignmentColumn) -> usize,
-) -> (Vec<Slot>, Vec<Atom<Option<usize>>>) {
-    let (mut slots, mut atoms) = (Vec::new(), Vec::new());
-    let mut of_existential = HashMap::new();
-    for (index, atom) in mapping.head.iter().enumerate() {
-        let table = &part.tables[atom.table];
-        let mut terms = Vec::new();
-        for ((_, number), &term) in occurrences(std::slice::from_ref(atom)) {
-            let column = &component.relations[atom.table].columns[number];
-            let declared = &table.columns[number];
-            let own_salt = || {
-                label::cell_salt(
-                    &table.name,
-                    &declared.name,
-                    head.repeats[index],
-                    column.surrogate,
-                )
-            };
-            let mut add = |source, salt| {
-                slots.push(Slot {
-                    class: column.class,
-                    source,
-                    salt,
-                    cell: (index, number),
-                });
-                slots.len() - 1
-            };
-            terms.push(match term {
-                HeadTerm::Value(value) => {
-                    let (declared, storage) =
-                        (declared.ty.data_type().clone(), column.storage.clone());
-                    let column = column_of(AssignmentColumn::Value {
-                        value,
-                        declared,
-                        storage,
-                    });
-                    Some(add(Source::Value { column, value }, own_salt()))
-                }
-                HeadTerm::Omitted if column.may_be_empty => None,
-                HeadTerm::Omitted => Some(add(Source::Unknown { skolem: None }, own_salt())),
-                HeadTerm::Existential(_)
-                    if column.may_be_empty && positions_of(&mapping.head, &term).len() == 1 =>
-                {
-                    None
-                }
-                HeadTerm::Existential(existential) => {
-                    Some(*of_existential.entry(existential).or_insert_with(|| {
-                        let variable = &mapping.existentials[existential];
-                        let named = variable.arguments.is_some()
-                            && component.classes[column.class].labelled;
-                        let skolem =
-                            named.then(|| column_of(AssignmentColumn::Skolem { existential }));
-                        add(
-                            Source::Unknown { skolem },
-                            label::existential_salt(&mapping.existentials, existential),
-                        )
-                    }))
-                }
-            });
-        }
-        atoms.push(Atom {
-            table: atom.table,
-            terms,
+struct Builder<'a> {
+    target: &'a Target<'a>,
+    stage: &'a Stage,
+    head: &'a Head,
+    mapping: &'a Mapping,
+    layout: &'a mut Layout,
+    /// The layout's columns, each with the class that interns it. Two such classes need two copies.
+    columns: Vec<(usize, Option<ClassId>)>,
+    of_existential: HashMap<usize, SlotId>,
+    block: Block,
+}
+
+impl Builder<'_> {
+    fn column(&mut self, column: AssignmentColumn) -> usize {
+        index_or_push(&mut self.columns, (self.layout.column(column), None))
+    }
+
+    fn add_atom(&mut self, place: usize) {
+        let atom = &self.mapping.head[place];
+        let relation = self.stage.relation_of(atom.table);
+        let cells = (0..atom.terms.len()).map(|column| self.add_cell(place, relation, column));
+        let cells = cells.collect();
+        self.block.atoms.push(BlockAtom {
+            place,
+            relation,
+            cells,
         });
     }
-    (slots, atoms)
+
+    fn add_cell(&mut self, place: usize, relation: RelationId, number: usize) -> Option<SlotId> {
+        let (stage, head) = (self.stage, &self.mapping.head);
+        let table = &self.target.scenario.tables[head[place].table];
+        let (declared, column) = (
+            &table.columns[number],
+            &stage.relations[relation].columns[number],
+        );
+        let earlier = head[..place]
+            .iter()
+            .filter(|it| it.table == head[place].table);
+        let own_salt = label::cell_salt(
+            &table.name,
+            &declared.name,
+            earlier.count(),
+            column.surrogate,
+        );
+        let term = head[place].terms[number];
+        let (source, salt) = match term {
+            HeadTerm::Value(value) => {
+                let own = self.layout.column(AssignmentColumn::Value {
+                    value,
+                    declared: declared.ty.data_type().clone(),
+                    storage: column.storage.clone(),
+                });
+                let interns = stage.routing == Routing::Whole && stage.classes[column.class].keyed;
+                let column =
+                    index_or_push(&mut self.columns, (own, interns.then_some(column.class)));
+                (Source::Value { column }, own_salt)
+            }
+            HeadTerm::Omitted if column.may_be_empty => return None,
+            HeadTerm::Omitted => (Source::Unknown { skolem: None }, own_salt),
+            HeadTerm::Existential(_)
+                if column.may_be_empty && positions_of(head, &term).len() == 1 =>
+            {
+                return None;
+            }
+            HeadTerm::Existential(existential) => {
+                if let Some(&slot) = self.of_existential.get(&existential) {
+                    return Some(slot);
+                }
+                let next = SlotId::new(self.block.slots.len());
+                self.of_existential.insert(existential, next);
+                let salt = label::existential_salt(&self.mapping.existentials, existential);
+                (self.existential(existential, column.class, salt), salt)
+            }
+        };
+        Some(self.block.slots.push(Slot {
+            class: column.class,
+            source,
+            salt,
+            cell: (self.block.atoms.len(), number),
+        }))
+    }
+
+    fn existential(&mut self, existential: usize, class: ClassId, salt: Salt) -> Source {
+        let class = &self.stage.classes[class];
+        let is_skolem =
+            class.labelled && self.mapping.existentials[existential].arguments.is_some();
+        let skolem = is_skolem.then_some(AssignmentColumn::Skolem { existential });
+        let Some(shared) = class
+            .shared
+            .filter(|_| self.head.shared.contains(&existential))
+        else {
+            let skolem = skolem.map(|column| self.column(column));
+            return Source::Unknown { skolem };
+        };
+        let handle = self.column(AssignmentColumn::Handle { existential });
+        let handle_column = self.columns[handle].0;
+        if !(self.layout.shared.iter()).any(|other| other.handle_column == handle_column) {
+            let shared = SharedExistential {
+                class: shared,
+                salt,
+                handle_column,
+                firing_column: self.layout.column(AssignmentColumn::Firing),
+                skolem_column: skolem.map(|column| self.layout.column(column)),
+            };
+            self.layout.shared.push(shared);
+        }
+        let label = (class.read).then(|| self.column(AssignmentColumn::Label { existential }));
+        Source::Shared { handle, label }
+    }
+
+    fn finish(mut self) -> Block {
+        let description = self.target.description;
+        let can_lose = |slot: &Slot| {
+            slot.source.value_column().is_some() && self.stage.classes[slot.class].is_overruled()
+        };
+        let ranked = description.ranked.contains(&self.head.mapping)
+            && self.block.slots.iter().any(can_lose);
+        self.block.firing_column = self.column(AssignmentColumn::Firing);
+        self.block.priority_column = ranked.then(|| self.column(AssignmentColumn::Priority));
+        self.block.source_row_column =
+            (description.trace.is_some()).then(|| self.column(AssignmentColumn::SourceRow));
+        let interned = (self.columns.iter().enumerate())
+            .filter_map(|(column, &(_, class))| Some((column, class?)));
+        Block {
+            interned: interned.collect(),
+            columns: self.columns.iter().map(|&(column, _)| column).collect(),
+            ..self.block
+        }
+    }
 }

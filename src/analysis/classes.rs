@@ -3,30 +3,62 @@
 use arrow::datatypes::DataType;
 use petgraph::unionfind::UnionFind;
 
+use super::ids::SharedId;
 use super::positions::{self, PerPosition, Position, occurrences, positions_of};
-use crate::model::{ColumnType, HeadTerm, Scenario, Term, common_type};
+use super::reach::Reach;
+use crate::model::{ColumnType, Scenario, Term, common_type};
 
-/// Positions that existentials or the variables of target rules connect.
+/// Positions that existentials or the variables of target rules connect. In a stage, the flags speak
+/// of that stage's tables alone.
 #[derive(Debug, Clone, Default)]
 pub struct Class {
     /// Some dependency can equate its cells with other cells.
     pub equated: bool,
-    /// Some mapping puts constants in it.
+    /// A key or a join depends on which of its cells are equal.
+    pub read: bool,
     pub has_constants: bool,
-    /// It has an existential or a `SURROGATE` column, so not all its unknowns are plain NULLs.
+    /// Not all its unknowns are plain NULLs.
     pub has_invented: bool,
     /// A target rule joins, copies or tests its values.
     pub in_rules: bool,
+    /// It has a column in a table that a target tgd reads or writes.
+    pub beside_tgds: bool,
     /// Its values are looked up, so equal ones must get one number.
     pub keyed: bool,
     /// Its unknowns need labels.
     pub labelled: bool,
+    pub policy: Policy,
+    /// Some of its unknowns are in several blocks.
+    pub shared: Option<SharedId>,
+    /// The column that names it in a warning about over-merging, if it can get one.
+    pub watched: Option<String>,
+}
+
+/// Which value a group of equated cells keeps if it has several constants.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub enum Policy {
+    /// None: there is no solution. So a cell that holds a constant never changes.
+    #[default]
+    Fail,
+    /// That of the firing with the highest priority, or an unknown if those differ.
+    Priority,
 }
 
 impl Class {
-    /// Whether an unknown in this class may turn into a constant during the chase.
+    /// Whether a cell's value can change to one that another assignment was given: a constant, or
+    /// a shared unknown that a key reads.
     pub fn is_late(&self) -> bool {
-        self.equated && self.has_constants
+        self.equated && (self.has_constants || (self.read && self.shared.is_some()))
+    }
+
+    /// Whether a cell can lose its constant to another.
+    pub fn is_overruled(&self) -> bool {
+        self.equated && self.has_constants && self.policy == Policy::Priority
+    }
+
+    /// The shared class whose labels are not known yet when the stage has been chased.
+    pub fn pending(&self) -> Option<SharedId> {
+        self.shared.filter(|_| !self.read)
     }
 }
 
@@ -37,10 +69,11 @@ pub struct Classes {
 
 impl Classes {
     /// Sets every flag that follows from the rules; keys and labels are the caller's to add.
-    pub fn new(scenario: &Scenario) -> Self {
-        let mut of = PerPosition::new(&scenario.tables, |_, _| 0);
+    pub fn new(scenario: &Scenario, reach: &Reach, policy: Policy) -> Self {
+        let tables = &scenario.tables;
+        let mut of = PerPosition::new(tables, |_, _| 0);
         let mut sets = UnionFind::new(of.values.len());
-        let ruled = rule_links(scenario);
+        let ruled = rule_terms(scenario);
         let shared = positions::existentials(scenario).map(|(_, cells)| cells);
         for cells in shared.chain(ruled.iter().cloned()) {
             for pair in cells.windows(2) {
@@ -51,29 +84,27 @@ impl Classes {
         let mut numbers = vec![None; of.values.len()];
         for (class, root) in of.values.iter_mut().zip(sets.into_labeling()) {
             *class = *numbers[root].get_or_insert_with(|| {
-                all.push(Class::default());
+                all.push(Class {
+                    policy,
+                    ..Class::default()
+                });
                 all.len() - 1
             });
         }
-        for (&class, equated) in of.values.iter().zip(positions::equated(scenario).values) {
-            all[class].equated |= equated;
-        }
-        for (cell, term) in scenario.mappings.iter().flat_map(|m| occurrences(&m.head)) {
-            all[of[cell]].has_constants |= matches!(term, HeadTerm::Value(_));
-        }
-        for cell in positions::existentials(scenario).flat_map(|(_, cells)| cells) {
-            all[of[cell]].has_invented = true;
-        }
-        for (&class, column) in of
-            .values
-            .iter()
-            .zip(scenario.tables.iter().flat_map(|table| &table.columns))
-        {
-            all[class].has_invented |= column.ty == ColumnType::Surrogate;
+        for position in positions::all(tables) {
+            let (class, contents) = (&mut all[of[position]], reach[position]);
+            class.equated |= contents.equated;
+            class.has_constants |= contents.constant;
+            class.has_invented |= contents.invented;
         }
         for &cell in ruled.iter().flatten() {
             let class = &mut all[of[cell]];
             (class.in_rules, class.keyed, class.labelled) = (true, true, true);
+        }
+        for tgd in &scenario.tgds {
+            for (cell, _) in occurrences(&tgd.body).chain(occurrences(&tgd.head)) {
+                all[of[cell]].beside_tgds = true;
+            }
         }
         Self { of, all }
     }
@@ -110,32 +141,32 @@ impl Classes {
 
 /// The positions of each term that matters to a target rule. A variable or an existential that
 /// occurs once matches anything, and does not.
-fn rule_links(scenario: &Scenario) -> Vec<Vec<Position>> {
+fn rule_terms(scenario: &Scenario) -> Vec<Vec<Position>> {
     let tgds = scenario
         .tgds
         .iter()
         .map(|tgd| [&tgd.body[..], &tgd.head].concat());
     let egds = scenario.egds.iter().map(|egd| egd.body.clone());
-    let mut links = Vec::new();
+    let mut terms = Vec::new();
     for atoms in tgds.chain(egds) {
         let mut seen = hashbrown::HashSet::new();
         for (cell, term) in occurrences(&atoms) {
             match term {
-                Term::Constant(_) => links.push(vec![cell]),
+                Term::Constant(_) => terms.push(vec![cell]),
                 Term::Omitted => {}
                 _ if seen.insert(term) => {
-                    links.extend(Some(positions_of(&atoms, term)).filter(|cells| cells.len() > 1));
+                    terms.extend(Some(positions_of(&atoms, term)).filter(|cells| cells.len() > 1));
                 }
                 _ => {}
             }
         }
     }
-    links.extend(
+    terms.extend(
         scenario
             .egds
             .iter()
             .flat_map(positions::equalities)
             .map(|(cells, _)| cells),
     );
-    links
+    terms
 }

@@ -18,7 +18,7 @@ pub struct HeadConflicts {
 }
 
 impl HeadConflicts {
-    pub fn new(head: &[Atom<HeadTerm>], determinants: &[Determinant]) -> Self {
+    pub fn new(head: &[Atom<HeadTerm>], determinants: &[Determinant<usize>]) -> Self {
         let universal = |term: &HeadTerm| matches!(term, HeadTerm::Value(_));
         let mut open: Vec<Vec<bool>> = head
             .iter()
@@ -86,7 +86,7 @@ fn make_mutable(
 
 /// One vertex per mapping, and an edge where two conflict areas are on the same FD.
 pub struct ConflictGraph {
-    pub determinants: Vec<Determinant>,
+    pub determinants: Vec<Determinant<usize>>,
     pub vertices: Vec<HeadConflicts>,
     /// For each declared FD, the mapping of every conflict area on it.
     areas_by_fd: BTreeMap<usize, Vec<usize>>,

@@ -4,12 +4,14 @@ use petgraph::algo::kosaraju_scc;
 use petgraph::graph::{DiGraph, NodeIndex};
 
 use super::classes::Classes;
+use super::ids::RelationId;
 use crate::model::{Fd, Scenario};
 
-/// All that one set of columns determines in one table.
+/// All that one set of columns determines in one table. `R` is the table's number in its stage, or
+/// in the scenario.
 #[derive(Debug, Clone)]
-pub struct Determinant {
-    pub relation: usize,
+pub struct Determinant<R = RelationId> {
+    pub relation: R,
     pub lhs: Vec<usize>,
     /// Each determined column, with the index of the declared FD that determines it.
     pub rhs: Vec<(usize, usize)>,
@@ -22,13 +24,27 @@ pub struct Determinant {
     pub revisited: bool,
 }
 
+impl<R> Determinant<R> {
+    /// The same, with its table numbered another way.
+    pub(super) fn on<S>(&self, relation: S) -> Determinant<S> {
+        Determinant {
+            relation,
+            lhs: self.lhs.clone(),
+            rhs: self.rhs.clone(),
+            is_key: self.is_key,
+            declared: self.declared,
+            revisited: self.revisited,
+        }
+    }
+}
+
 /// One determinant per distinct left-hand side, primary keys first, and a key for every table.
-pub fn normalize(scenario: &Scenario) -> Vec<Determinant> {
+pub fn normalize(scenario: &Scenario) -> Vec<Determinant<usize>> {
     let mut by_table = vec![Vec::new(); scenario.tables.len()];
     for (index, fd) in scenario.fds.iter().enumerate() {
         by_table[fd.table].push((index, fd));
     }
-    let mut all: Vec<Determinant> = Vec::new();
+    let mut all: Vec<Determinant<usize>> = Vec::new();
     for (relation, mut fds) in by_table.into_iter().enumerate() {
         fds.sort_by_key(|(_, fd)| !fd.primary);
         let (first, width) = (all.len(), scenario.tables[relation].columns.len());
@@ -68,9 +84,9 @@ pub fn normalize(scenario: &Scenario) -> Vec<Determinant> {
 /// what it determines, but stay apart until the end, so that a row with a key of its own keeps it.
 pub fn keep_rows_apart(
     scenario: &Scenario,
-    mut all: Vec<Determinant>,
+    mut all: Vec<Determinant<usize>>,
     classes: &Classes,
-) -> Vec<Determinant> {
+) -> Vec<Determinant<usize>> {
     for determinant in all
         .iter_mut()
         .filter(|determinant| !determinant.rhs.is_empty())
@@ -84,7 +100,7 @@ pub fn keep_rows_apart(
     with_keys(scenario, all)
 }
 
-fn with_keys(scenario: &Scenario, mut all: Vec<Determinant>) -> Vec<Determinant> {
+fn with_keys(scenario: &Scenario, mut all: Vec<Determinant<usize>>) -> Vec<Determinant<usize>> {
     let mut has_key = vec![false; scenario.tables.len()];
     all.iter()
         .for_each(|determinant| has_key[determinant.relation] |= determinant.is_key);
@@ -136,9 +152,9 @@ fn closure(lhs: &[usize], fds: &[(usize, &Fd)], width: usize) -> Vec<(usize, usi
 /// Inside a cycle, primary keys come first and the others follow as declared.
 pub fn order(
     scenario: &Scenario,
-    determinants: Vec<Determinant>,
+    determinants: Vec<Determinant<usize>>,
     classes: &Classes,
-) -> Vec<Determinant> {
+) -> Vec<Determinant<usize>> {
     let count = determinants.len();
     let class_node = |relation, column| NodeIndex::new(count + classes.of[(relation, column)]);
     let mut graph = DiGraph::<(), ()>::new();
@@ -157,7 +173,7 @@ pub fn order(
         let members = nodes
             .iter()
             .filter_map(|node| determinants.get(node.index()));
-        let mut members: Vec<Determinant> = members.cloned().collect();
+        let mut members: Vec<Determinant<usize>> = members.cloned().collect();
         members.sort_by_key(|d| d.declared.map(|fd| (!scenario.fds[fd].primary, fd)));
         let revisited = nodes.len() > 1;
         ordered.extend(members.into_iter().map(|d| Determinant { revisited, ..d }));

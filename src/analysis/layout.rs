@@ -1,26 +1,42 @@
-//! The columns of a mapping's assignments.
+//! The columns of a mapping's assignments, and the way of each block to its bucket.
 
 use arrow::datatypes::DataType;
-
 use serde::{Deserialize, Serialize};
 
-use super::block::{Firing, LinkKey};
-use super::component::Routing;
+use super::ids::{RouteId, SharedId};
+use super::links::LinkKey;
+use super::repeats::Firing;
+use super::stage::Routing;
+use crate::index::index_or_push;
+use crate::label::Salt;
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct Layout {
     pub columns: Vec<AssignmentColumn>,
+    /// Those that hand out handles come first, each after those whose handles it holds.
     pub routes: Vec<Route>,
-    /// The assignments for which some block needs the firing's hash.
+    /// The assignments for which something needs the firing's hash.
     pub firing: Firing,
+    pub shared: Vec<SharedExistential>,
+}
+
+/// An existential that is in several blocks. Its columns are those of the [`Layout`].
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct SharedExistential {
+    pub class: SharedId,
+    pub salt: Salt,
+    pub handle_column: usize,
+    pub firing_column: usize,
+    pub skolem_column: Option<usize>,
 }
 
 /// How one of the mapping's blocks finds its bucket. Most fields are those of its [`super::Block`].
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Route {
-    /// The component, and the block's number in it.
-    pub id: (usize, usize),
+    pub id: RouteId,
     pub routing: Routing,
+    /// Its assignments get labels from an earlier stage, and have no bucket until then.
+    pub awaits_labels: bool,
     /// Assignments with a NULL in one of these columns are dropped: the block is the parent row of
     /// a foreign key.
     pub required: Vec<usize>,
@@ -30,6 +46,16 @@ pub struct Route {
     pub firing_column: usize,
     /// The columns that tell firings apart: the body row, or else the firing's hash.
     pub identity: Vec<usize>,
+    pub naming: Option<Naming>,
+}
+
+/// The block's keys would equate some shared existentials of all assignments that are equal
+/// otherwise. So those can be given one handle, and be sent as one.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Naming {
+    /// Each as its place in [`Layout::shared`], and the block's column for its handles.
+    pub existentials: Vec<(usize, usize)>,
+    pub weight_column: usize,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -48,20 +74,16 @@ pub enum AssignmentColumn {
     Priority,
     /// The body row as text, for `EXPLAIN ROW`.
     SourceRow,
+    /// The handle of a shared existential. The exchange fills in this and the next two.
+    Handle { existential: usize },
+    /// Its label, as the earlier stages leave it.
+    Label { existential: usize },
+    /// How many assignments this one stands for, or NULL for one.
+    Weight,
 }
 
 impl Layout {
     pub(super) fn column(&mut self, column: AssignmentColumn) -> usize {
         index_or_push(&mut self.columns, column)
     }
-}
-
-pub(super) fn index_or_push<T: PartialEq>(items: &mut Vec<T>, item: T) -> usize {
-    items
-        .iter()
-        .position(|other| *other == item)
-        .unwrap_or_else(|| {
-            items.push(item);
-            items.len() - 1
-        })
 }

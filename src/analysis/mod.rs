@@ -1,18 +1,33 @@
-//! What the definitions alone say about a chase: which parts are independent, which assignments
-//! can collide, and which unknowns need an identity. No data is read here.
+//! What the definitions alone say about a chase: its stages, which assignments can collide, and
+//! which unknowns need an identity. No data is read here.
+//!
+//! ```text
+//! scenario ─► reach ─► companions, acyclicity, foreign keys ─► target ─► stages ─► blocks
+//! ```
 
 mod acyclicity;
 mod block;
 mod classes;
-mod component;
+mod companions;
 mod conflict_graph;
 mod determinant;
-mod flow;
-mod implied;
+mod foreign_keys;
+mod ids;
 mod layout;
-mod linked;
+mod links;
 mod positions;
+mod reach;
+mod repeats;
+mod rule;
+mod sharing;
 mod skolem;
+mod split;
+mod stage;
+mod target;
+#[cfg(test)]
+pub mod testing;
+#[cfg(test)]
+mod tests;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -20,20 +35,30 @@ use std::sync::Arc;
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use serde::{Deserialize, Serialize};
 
-pub use crate::model::plain_type;
-pub use block::{Block, Firing, Source};
-pub use classes::Class;
-pub use component::{Component, Routing};
+pub use block::{Block, Slot, Source};
+pub use classes::{Class, Policy};
 pub use conflict_graph::{ConflictGraph, connected};
 pub use determinant::Determinant;
-pub use flow::check_constant_flow;
-pub use layout::{AssignmentColumn, Layout, Route};
+pub use foreign_keys::{Feed, ForeignKeys};
+pub use ids::{
+    BlockId, ClassId, DeterminantId, RelationId, RouteId, SharedId, SlotId, StageId, VariableId,
+};
+pub use layout::{AssignmentColumn, Layout, Naming, Route, SharedExistential};
+pub use links::Evidence;
 pub use positions::occurrences;
+pub use reach::check_constant_flow;
+pub use repeats::Firing;
+pub use rule::{Body, EgdRule, Operand, Output, RuleAtom, TgdRule};
 pub use skolem::with_hidden_tables;
+pub use stage::{Routing, Stage};
 
 use crate::error::Result;
-use crate::model::{ChaseOptions, LABEL_TYPE, OnConflict, Scenario, companion_name};
+use crate::index::IndexVec;
+use crate::model::{ChaseOptions, LABEL_TYPE, OnConflict, Scenario, Strategy, companion_name};
+use foreign_keys::Rewriter;
 use positions::PerPosition;
+use reach::Reach;
+use target::Target;
 
 /// Everything an [`Analysis`] is derived from, in a form that can be sent to another machine.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
@@ -47,6 +72,20 @@ pub struct Description {
     /// For the mappings whose values include every column of the body: each column's value and type.
     pub body_rows: BTreeMap<usize, Vec<(usize, DataType)>>,
     pub trace: Option<Trace>,
+    pub on_cluster: bool,
+}
+
+impl Description {
+    pub fn resolves(&self) -> bool {
+        self.options.on_conflict == OnConflict::Resolve
+    }
+
+    /// Whether stages may wait for each other. If not, all tables that an invented value connects
+    /// are one stage: the paper's procedure and a trace need whole Saturation Sets, and the tasks
+    /// of a cluster have no memory in common.
+    pub fn is_staged(&self) -> bool {
+        self.options.strategy == Strategy::Batched && self.trace.is_none() && !self.on_cluster
+    }
 }
 
 /// The result rows that `EXPLAIN ROW` asks about, by the hash of all their columns.
@@ -59,68 +98,69 @@ pub struct Trace {
 #[derive(Debug)]
 pub struct Analysis {
     pub description: Description,
-    /// The scenario with a hidden table per Skolem function, after the declared tables.
+    /// The scenario as it is chased: with a hidden table per Skolem function after the declared
+    /// tables, and with what `foreign_keys` lists in the place of some tgds.
     pub scenario: Scenario,
-    pub components: Vec<Component>,
+    pub foreign_keys: ForeignKeys,
+    /// In the order of their waves.
+    pub stages: IndexVec<StageId, Stage>,
+    pub shared_classes: usize,
     /// The columns of each mapping's assignments.
     pub layouts: Vec<Layout>,
     /// The schema of each declared table in the result.
     pub schemas: Vec<SchemaRef>,
-    /// Target tgds that the mappings always satisfy, and that are therefore not chased.
-    pub implied: Vec<String>,
 }
 
 impl Analysis {
     pub fn new(description: Description) -> Result<Self> {
-        check_constant_flow(&description.scenario)?;
-        let options = &description.options;
-        let mut scenario = skolem::with_hidden_tables(&description.scenario)?.into_owned();
-        if options.max_rounds.is_none() {
-            acyclicity::check(&scenario)?;
+        let declared = skolem::with_hidden_tables(&description.scenario)?;
+        let reach = Reach::new(&declared)?;
+        if description.options.max_rounds.is_none() {
+            acyclicity::check(&declared, &reach)?;
         }
-        let companions = linked::companions(&scenario, options.labels);
-        let own_atoms: Vec<usize> = scenario
-            .mappings
-            .iter()
-            .map(|mapping| mapping.head.len())
-            .collect();
-        let implied = implied::remove_implied_tgds(
-            &mut scenario,
-            &own_atoms,
-            &companions,
-            options.on_conflict,
-        );
+        let companions = companions::companions(&declared, &reach, description.options.labels);
+        let rewriter = Rewriter {
+            declared: &declared,
+            reach: &reach,
+            companions: &companions,
+            resolves: description.resolves(),
+            may_feed: description.is_staged(),
+        };
+        let (scenario, foreign_keys) = rewriter.rewrite();
+        let target = Target::new(&description, &scenario, &foreign_keys, &companions)?;
         let mut layouts = vec![Layout::default(); scenario.mappings.len()];
-        let components = component::split(
-            &scenario,
-            &own_atoms,
-            &description,
-            &companions,
-            &mut layouts,
-        );
+        let (mut stages, shared_classes) = split::stages(&target, &mut layouts);
+        for layout in layouts.iter_mut().filter(|it| !it.shared.is_empty()) {
+            sharing::add_witnesses(&mut stages, layout);
+            sharing::choose_namers(&mut stages, layout, description.scenario.tables.len());
+        }
         Ok(Self {
             schemas: result_schemas(&description.scenario, &companions),
             description,
             scenario,
-            components,
+            foreign_keys,
+            stages,
+            shared_classes,
             layouts,
-            implied,
         })
     }
 
-    #[inline]
     pub fn options(&self) -> &ChaseOptions {
         &self.description.options
     }
 
-    #[inline]
     pub fn resolves(&self) -> bool {
-        self.options().on_conflict == OnConflict::Resolve
+        self.description.resolves()
     }
 
-    pub fn route(&self, id: (usize, usize)) -> &Route {
-        let routes = &self.layouts[self.components[id.0].blocks[id.1].mapping].routes;
-        &routes[routes.partition_point(|route| route.id < id)]
+    pub fn block(&self, (stage, block): RouteId) -> &Block {
+        &self.stages[stage].blocks[block]
+    }
+
+    pub fn route(&self, id: RouteId) -> &Route {
+        let routes = &self.layouts[self.block(id).mapping].routes;
+        // Every block has its route.
+        &routes[routes.iter().take_while(|route| route.id != id).count()]
     }
 
     /// Whether `table` was declared, rather than made for a Skolem function.

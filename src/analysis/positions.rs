@@ -46,6 +46,14 @@ impl<T> IndexMut<Position> for PerPosition<T> {
     }
 }
 
+pub fn all(tables: &[Table]) -> impl Iterator<Item = Position> {
+    (0..tables.len()).flat_map(|table| of_table(tables, table))
+}
+
+pub fn of_table(tables: &[Table], table: usize) -> impl Iterator<Item = Position> + use<> {
+    (0..tables[table].columns.len()).map(move |column| (table, column))
+}
+
 pub fn column(tables: &[Table], (table, column): Position) -> &Column {
     &tables[table].columns[column]
 }

@@ -1,157 +1,212 @@
 //! The target instance under construction, and the steps that every kind of dependency shares.
 
-use std::collections::BTreeSet;
+use hashbrown::HashMap;
 
-use hashbrown::{HashMap, HashSet};
-
-use super::facts::{Backlog, EMPTY, Facts};
-use super::fds::FdIndexes;
+use super::agenda::Agenda;
+use super::assignments::Assignments;
+use super::facts::Facts;
+use super::fds::Keys;
+use super::ids::{EMPTY, Fact, Node};
+use super::journal::{History, Journal, Maker, Matched, Step};
 use super::values::Values;
 use super::{Statistics, Supervisor};
-use crate::analysis::{Analysis, Component, Firing, Source};
+use crate::analysis::{
+    Analysis, BlockId, ClassId, Firing, RelationId, SlotId, Source, Stage, StageId,
+};
 use crate::error::{Error, Result};
-use crate::label::Salt;
-use crate::model::Constant;
-use crate::rows::LargeColumn;
+use crate::index::{Idx, IndexVec};
+
+/// Memory is counted again after this many facts were added or looked at.
+const RECOUNT: usize = 1 << 12;
 
 pub struct Instance<'a> {
     pub analysis: &'a Analysis,
-    pub number: usize,
-    pub component: &'a Component,
-    pub supervisor: &'a dyn Supervisor,
-    pub blocks: Vec<Assignments>,
-    pub classes: Vec<Values>,
-    pub relations: Vec<Facts>,
-    /// The node of each constant of a target rule, by the rule's name, the class and the constant.
-    pub rule_constants: HashMap<(&'a str, usize, &'a Constant), u32>,
-    pub fds: FdIndexes,
-    /// What each determinant has yet to see, followed by what target rules have for each relation.
-    pub backlogs: Vec<Backlog>,
-    /// The backlogs that are not empty.
-    pub dirty: BTreeSet<usize>,
-    /// The egd steps that met different constants.
-    pub clashes: Vec<Step>,
-    pub history: Option<History>,
-    pub statistics: Statistics,
-    /// Whether some constants outrank others.
-    pub ranked: bool,
+    pub stage: &'a Stage,
+    pub(super) id: StageId,
+    pub(super) supervisor: &'a dyn Supervisor,
+    pub(super) blocks: IndexVec<BlockId, Assignments<'a>>,
+    pub(super) classes: IndexVec<ClassId, Values>,
+    pub(super) relations: IndexVec<RelationId, Facts>,
+    pub(super) keys: Keys,
+    pub(super) agenda: Agenda,
+    pub(super) journal: Journal,
+    pub(super) statistics: Statistics,
+    meter: Meter,
 }
 
-/// What the nodes of a block's assignments do not hold.
-pub struct Assignments {
-    pub rows: usize,
-    /// The node of each slot in the first row. The other rows follow it.
-    pub first_nodes: Vec<u32>,
-    pub firings: LargeColumn,
-    pub priorities: LargeColumn,
-    pub source_rows: LargeColumn,
-}
-
-impl Assignments {
-    pub fn priority(&self, row: usize) -> &[u8] {
-        self.priorities.get(row).unwrap_or_default()
-    }
-
-    /// The label that each row gives to a slot with this salt.
-    pub fn labels(&self, salt: Salt) -> impl Fn(usize) -> u128 {
-        let (firings, nullable) = (self.firings.values::<16>(), self.firings.has_nulls());
-        move |row| match nullable && !self.firings.is_valid(row) {
-            true => salt.label(u128::MAX),
-            false => salt.label(u128::from_be_bytes(firings[row])),
-        }
-    }
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub enum Dependency {
-    Fd(usize),
-    Egd(usize),
-}
-
-/// An egd step: `dependency` equated two nodes, the first of which is in `column` of `fact`.
-#[derive(Debug, Clone, Copy)]
-pub struct Step {
-    pub dependency: Dependency,
-    pub relation: usize,
-    pub fact: u32,
-    pub column: usize,
-    pub nodes: [u32; 2],
-}
-
-/// Kept only for `EXPLAIN ROW`.
+/// Keeps the supervisor told about memory, without counting it at every step.
 #[derive(Default)]
-pub struct History {
-    /// The relation, the fact, and the block and row that made it.
-    pub facts: Vec<(usize, u32, usize, u32)>,
-    pub steps: Vec<Step>,
+struct Meter {
+    bytes: usize,
+    /// What the rules hold.
+    outside: usize,
+    uncounted_work: usize,
 }
 
-impl Instance<'_> {
-    /// The rows of a block, less repeats of a firing that the keys would not collapse.
-    pub fn distinct_firings(&self, block: usize) -> Vec<u32> {
-        let (plan, assignments) = (&self.component.blocks[block], &self.blocks[block]);
-        let rows = 0..assignments.rows as u32;
-        if !assignments.firings.has_values() {
-            return rows.collect();
+impl<'a> Instance<'a> {
+    pub(super) fn new(
+        analysis: &'a Analysis,
+        id: StageId,
+        supervisor: &'a dyn Supervisor,
+        blocks: IndexVec<BlockId, Assignments<'a>>,
+        classes: IndexVec<ClassId, Values>,
+        relations: IndexVec<RelationId, Facts>,
+    ) -> Self {
+        let stage = &analysis.stages[id];
+        Self {
+            analysis,
+            stage,
+            id,
+            supervisor,
+            blocks,
+            classes,
+            relations,
+            keys: Keys::new(stage),
+            agenda: Agenda::new(stage),
+            journal: Journal {
+                history: analysis.description.trace.is_some().then(History::default),
+                ..Journal::default()
+            },
+            statistics: Statistics::default(),
+            meter: Meter::default(),
         }
-        let guards: Option<Vec<(&Values, u32)>> = match &plan.distinct {
-            Firing::Always => None,
-            Firing::WhenNull(columns) => {
-                let slots = plan.slots.iter().zip(&assignments.first_nodes);
-                let guards = slots
-                    .filter(|(slot, _)| matches!(slot.source, Source::Value { column, .. } if columns.contains(&column)))
-                    .map(|(slot, &first)| (&self.classes[slot.class], first));
-                Some(guards.filter(|(values, _)| values.has_nulls).collect())
-            }
-        };
-        if guards.as_ref().is_some_and(Vec::is_empty) {
-            return rows.collect();
-        }
-        let mut seen = HashSet::with_capacity(if guards.is_none() { rows.len() } else { 0 });
-        rows.filter(|&row| {
-            let has_value = |&(values, first): &(&Values, u32)| values.was_constant(first + row);
-            guards
-                .as_ref()
-                .is_some_and(|guards| guards.iter().all(has_value))
-                || seen.insert(assignments.firings.get_u128(row as usize))
-        })
-        .collect()
+    }
+
+    pub fn values(&self, class: ClassId) -> &Values {
+        &self.classes[class]
+    }
+
+    /// The values of a column's class.
+    pub fn values_at(&self, relation: RelationId, column: usize) -> &Values {
+        &self.classes[self.stage.class_at(relation, column)]
+    }
+
+    pub fn facts(&self, relation: RelationId) -> &Facts {
+        &self.relations[relation]
+    }
+
+    pub fn assignments(&self, block: BlockId) -> &Assignments<'a> {
+        &self.blocks[block]
+    }
+
+    pub fn clashes(&self) -> &[Step] {
+        &self.journal.clashes
+    }
+
+    pub fn history(&self) -> Option<&History> {
+        self.journal.history.as_ref()
+    }
+
+    pub fn statistics(&self) -> Statistics {
+        self.statistics
     }
 
     /// The node that an assignment first put in a cell.
-    pub fn initial_node(&self, block: usize, atom: usize, column: usize, row: u32) -> u32 {
-        let slot = self.component.blocks[block].atoms[atom].terms[column];
-        slot.map_or(EMPTY, |slot| self.blocks[block].first_nodes[slot] + row)
+    pub fn initial_node(&self, block: BlockId, atom: usize, column: usize, row: u32) -> Node {
+        let slot = self.stage.blocks[block].atoms[atom].cells[column];
+        slot.map_or(EMPTY, |slot| self.blocks[block].node(slot, row))
     }
 
-    /// The tgd step: adds the facts of these rows of a block.
-    pub fn add_assignments(&mut self, block: usize, rows: &[u32]) -> Result<()> {
-        let component = self.component;
-        for atom in component.blocks[block]
+    /// The rows of a block, less repeats of a firing that the keys would not collapse.
+    pub(super) fn distinct_firings(&mut self, block: BlockId) -> Vec<u32> {
+        let (plan, assignments) = (&self.stage.blocks[block], &self.blocks[block]);
+        let rows = 0..assignments.rows() as u32;
+        // Only a row with a NULL in one of these slots can be such a repeat.
+        let guards: Option<Vec<(SlotId, ClassId)>> = match &plan.distinct {
+            Firing::Always => None,
+            Firing::WhenNull(columns) => {
+                let is_guard = |source: Source| {
+                    source
+                        .value_column()
+                        .is_some_and(|it| columns.contains(&it))
+                };
+                let slots = plan.slots.indexed().filter(|it| is_guard(it.1.source));
+                let slots = slots.map(|(id, slot)| (id, slot.class));
+                Some(
+                    slots
+                        .filter(|it| self.classes[it.1].constants().has_nulls())
+                        .collect(),
+                )
+            }
+        };
+        if !assignments.firings().has_values() || guards.as_ref().is_some_and(Vec::is_empty) {
+            return rows.collect();
+        }
+        let mut firsts = HashMap::with_capacity(if guards.is_none() { rows.len() } else { 0 });
+        let (mut kept, mut repeats) = (Vec::new(), Vec::new());
+        for row in rows {
+            let has_value = |&(slot, class): &(SlotId, ClassId)| {
+                self.classes[class]
+                    .constants()
+                    .was_constant(assignments.node(slot, row))
+            };
+            let first = match &guards {
+                Some(guards) if guards.iter().all(has_value) => row,
+                _ => *firsts
+                    .entry(assignments.firings().get_u128(row as usize))
+                    .or_insert(row),
+            };
+            match first == row {
+                true => kept.push(row),
+                false => repeats.push([first, row]),
+            }
+        }
+        // Another block may keep the other copy, so their handles must stand for the same.
+        for (id, slot) in plan
+            .slots
+            .indexed()
+            .filter(|it| matches!(it.1.source, Source::Shared { .. }))
+        {
+            for [a, b] in repeats
+                .iter()
+                .map(|rows| rows.map(|row| assignments.node(id, row)))
+            {
+                self.classes[slot.class].unite_unknowns(a, b);
+            }
+        }
+        kept
+    }
+
+    /// The tgd step of a mapping: adds the facts of these rows of a block.
+    pub(super) fn add_assignments(&mut self, block: BlockId, rows: &[u32]) -> Result<()> {
+        let stage = self.stage;
+        for (place, atom) in stage.blocks[block]
             .atoms
             .iter()
+            .enumerate()
             .filter(|_| !rows.is_empty())
         {
-            let facts = &mut self.relations[atom.table];
-            if let Some(history) = &mut self.history {
-                history.facts.extend(
-                    (facts.len()..)
-                        .zip(rows)
-                        .map(|(fact, &row)| (atom.table, fact, block, row)),
-                );
+            let (facts, assignments) = (&mut self.relations[atom.relation], &self.blocks[block]);
+            check_count(facts.end().index() + rows.len())?;
+            if let Some(history) = &mut self.journal.history {
+                history
+                    .facts
+                    .extend((facts.end().0..).zip(rows).map(|(fact, &row)| {
+                        (
+                            atom.relation,
+                            Fact(fact),
+                            Maker::Assignment {
+                                block,
+                                atom: place,
+                                row,
+                            },
+                        )
+                    }));
             }
-            let columns = &component.relations[atom.table].columns;
-            for ((cells, slot), column) in facts.cells.iter_mut().zip(&atom.terms).zip(columns) {
-                let Some(slot) = *slot else {
-                    cells.resize(cells.len() + rows.len(), EMPTY);
-                    continue;
+            facts.add(rows.len(), |column, cells| {
+                let Some(slot) = atom.cells[column] else {
+                    return cells.resize(cells.len() + rows.len(), EMPTY);
                 };
-                let first = self.blocks[block].first_nodes[slot];
-                let nodes = rows.iter().map(|row| first + row);
-                let values = &self.classes[column.class];
-                if column.may_be_empty && first < values.given && values.has_nulls {
+                let (column, first) = (
+                    &stage.relations[atom.relation].columns[column],
+                    assignments.node(slot, 0),
+                );
+                let constants = self.classes[column.class].constants();
+                let nodes = rows.iter().map(|row| Node(first.0 + row));
+                if column.may_be_empty && first.index() < constants.given() && constants.has_nulls()
+                {
                     cells.extend(nodes.map(|node| {
-                        if values.was_constant(node) {
+                        if constants.was_constant(node) {
                             node
                         } else {
                             EMPTY
@@ -160,65 +215,66 @@ impl Instance<'_> {
                 } else {
                     cells.extend(nodes);
                 }
-            }
-            self.commit_facts(atom.table)?;
-        }
-        Ok(())
-    }
-
-    /// Announces the cells that were pushed to a relation as new facts.
-    pub fn commit_facts(&mut self, relation: usize) -> Result<()> {
-        check_count(self.relations[relation].cells[0].len())?;
-        self.relations[relation].commit();
-        let plan = &self.component.relations[relation];
-        self.dirty.extend(&plan.determinants);
-        if plan.in_rules {
-            self.dirty
-                .insert(self.component.determinants.len() + relation);
+            });
+            self.agenda.announce(stage, atom.relation);
         }
         Ok(())
     }
 
     /// The egd step. [`Self::note_changes`] must follow.
-    #[inline(always)]
-    pub fn equate(&mut self, class: usize, step: Step) {
-        let priority = |block: usize, row: usize| self.blocks[block].priority(row);
-        let priority = self.ranked.then_some(&priority);
-        if self.classes[class].union(step.nodes[0], step.nodes[1], priority) {
-            self.clashes.push(step);
+    #[inline]
+    pub(super) fn equate(&mut self, step: Step, matched: impl FnOnce() -> Matched) {
+        let class = self.stage.class_at(step.relation, step.column);
+        if self.classes[class].unite(step.nodes[0], step.nodes[1], &self.blocks) {
+            self.journal.clashes.push(step);
         }
-        if let Some(history) = &mut self.history {
-            history.steps.push(step);
-        }
-    }
-
-    /// Hands the facts whose values have changed to the indexes that watch them.
-    pub fn note_changes(&mut self, class: usize) {
-        for watcher in self.classes[class].woken.drain(..) {
-            self.backlogs[watcher.index as usize].push(watcher.fact);
-            self.dirty.insert(watcher.index as usize);
+        if let Some(history) = &mut self.journal.history {
+            history.steps.push((step, matched()));
         }
     }
 
-    pub fn memory(&self) -> usize {
-        let side = |block: &Assignments| {
-            block.firings.memory() + block.priorities.memory() + block.source_rows.memory()
-        };
-        self.classes.iter().map(Values::memory).sum::<usize>()
-            + self.relations.iter().map(Facts::memory).sum::<usize>()
-            + self.blocks.iter().map(side).sum::<usize>()
-            + self.fds.memory()
+    /// Puts the facts whose values have changed back on the agenda.
+    pub(super) fn note_changes(&mut self, class: ClassId) {
+        for (reader, fact) in self.classes[class].take_woken() {
+            self.agenda.show_again(reader, fact);
+        }
+    }
+
+    /// Notes that `facts` were worked on, and fails if the chase is cancelled or takes too much
+    /// memory. `outside` gives what is held outside the instance, if that has changed.
+    pub(super) fn account(
+        &mut self,
+        facts: usize,
+        outside: impl FnOnce() -> Option<usize>,
+    ) -> Result<()> {
+        self.meter.uncounted_work += facts;
+        if self.meter.uncounted_work >= RECOUNT {
+            self.meter.uncounted_work = 0;
+            self.meter.outside = outside().unwrap_or(self.meter.outside);
+            self.meter.bytes = self.classes.iter().map(Values::memory).sum::<usize>()
+                + self.relations.iter().map(Facts::memory).sum::<usize>()
+                + self.blocks.iter().map(Assignments::memory).sum::<usize>()
+                + self.journal.clashes.capacity() * size_of::<Step>()
+                + self.keys.memory();
+        }
+        self.check_memory(0)
+    }
+
+    /// Fails as [`Self::account`] does, if `more` bytes are held for the moment.
+    pub(super) fn check_memory(&self, more: usize) -> Result<()> {
+        self.supervisor
+            .check(self.meter.bytes + self.meter.outside + more)
     }
 }
 
-/// Nodes and facts are numbered in 32 bits.
-pub fn check_count(count: usize) -> Result<u32> {
-    u32::try_from(count)
-        .ok()
-        .filter(|&count| count < i32::MAX as u32)
-        .ok_or_else(|| {
-            Error::new("one Saturation Set has more than 2 billion values in one column").hint(
-                "look for a placeholder key that links unrelated rows, and leave it out with WHERE",
-            )
-        })
+/// Nodes and facts are numbered in 31 bits.
+pub fn check_count(count: usize) -> Result<()> {
+    if count < i32::MAX as usize {
+        return Ok(());
+    }
+    Err(
+        Error::new("one Saturation Set has more than 2 billion values in one column").hint(
+            "look for a placeholder key that links unrelated rows, and leave it out with WHERE",
+        ),
+    )
 }

@@ -5,27 +5,29 @@ use std::collections::VecDeque;
 
 use hashbrown::HashMap;
 
-use super::facts::EMPTY;
+use super::ids::{EMPTY, Fact, Node, ValueId};
 use super::instance::Instance;
 use super::tuple_map::TupleMap;
+use crate::analysis::{BlockId, DeterminantId};
 use crate::error::Result;
+use crate::index::{Idx, IndexVec};
 use crate::rows::NONE;
 
 /// The `*` of a conflict mask, whose other entries are the ids of constants.
-const WILDCARD: u32 = NONE;
+const WILDCARD: ValueId = ValueId::NONE;
 
 /// A block and one of its rows.
-type Assignment = (usize, u32);
+type Assignment = (BlockId, u32);
 
 /// Which entries of a mask are constants.
 type Shape = Vec<bool>;
 
 pub fn chase(instance: &mut Instance) -> Result<()> {
-    let rows: Vec<Vec<u32>> = (0..instance.blocks.len())
+    let rows: IndexVec<BlockId, Vec<u32>> = (instance.stage.blocks.indexes())
         .map(|block| instance.distinct_firings(block))
         .collect();
     let mut search = Search::new(instance, &rows);
-    for (block, rows) in rows.iter().enumerate() {
+    for (block, rows) in rows.indexed() {
         for &row in rows {
             if !search.consumed[block][row as usize] {
                 let size = search.build_and_chase_saturation_set(instance, (block, row))?;
@@ -39,38 +41,28 @@ pub fn chase(instance: &mut Instance) -> Result<()> {
 
 struct Search {
     /// The conflict areas of all assignments, by determinant.
-    areas: Vec<Areas>,
-    consumed: Vec<Vec<bool>>,
+    areas: IndexVec<DeterminantId, Areas>,
+    consumed: IndexVec<BlockId, Vec<bool>>,
     /// The areas of the set's new assignments, as a determinant and a fact.
-    frontier: VecDeque<(usize, u32)>,
+    frontier: VecDeque<(DeterminantId, Fact)>,
 }
 
 impl Search {
-    fn new(instance: &mut Instance, rows: &[Vec<u32>]) -> Self {
-        let component = instance.component;
-        let mut areas: Vec<Areas> = component
-            .determinants
-            .iter()
-            .map(|_| Areas::default())
-            .collect();
+    fn new(instance: &Instance, rows: &IndexVec<BlockId, Vec<u32>>) -> Self {
+        let stage = instance.stage;
+        let mut areas = stage.determinants.map(|_| Areas::default());
         let mut mask = Vec::new();
-        for (block, rows) in rows.iter().enumerate() {
-            for &(atom, determinant) in &component.blocks[block].areas {
+        for (block, rows) in rows.indexed() {
+            for &(atom, determinant) in &stage.blocks[block].areas {
                 for &row in rows {
-                    let node = |instance: &Instance, column| {
-                        instance.initial_node(block, atom, column, row)
-                    };
+                    let node = |column| instance.initial_node(block, atom, column, row);
                     if conflict_mask(instance, determinant, node, &mut mask) {
                         areas[determinant].add((block, row), &mask);
                     }
                 }
             }
         }
-        let consumed = instance
-            .blocks
-            .iter()
-            .map(|block| vec![false; block.rows])
-            .collect();
+        let consumed = instance.blocks.map(|block| vec![false; block.rows()]);
         Self {
             areas,
             consumed,
@@ -84,7 +76,7 @@ impl Search {
         instance: &mut Instance,
         seed: Assignment,
     ) -> Result<usize> {
-        let component = instance.component;
+        let stage = instance.stage;
         let (mut found, mut mask, mut size) = (vec![seed], Vec::new(), 0);
         let mut touched = Vec::new();
         loop {
@@ -98,24 +90,18 @@ impl Search {
             let Some((determinant, fact)) = self.frontier.pop_front() else {
                 break;
             };
-            let relation = component.determinants[determinant].relation;
-            let fact = instance.relations[relation].survivor(fact) as usize;
-            let node = |instance: &Instance, column: usize| {
-                instance.relations[relation].cells[column][fact]
-            };
+            let relation = stage.determinants[determinant].relation;
+            let facts = instance.facts(relation);
+            let node = |column| facts.cell(facts.survivor(fact), column);
             if conflict_mask(instance, determinant, node, &mut mask) {
                 self.areas[determinant].take_matches(&mask, &mut found);
             }
         }
         instance.apply_fds()?;
         // Target rules can still add facts that meet those of any set.
-        if !component.has_rules() {
-            for atom in touched
-                .iter()
-                .flat_map(|&block| &component.blocks[block].atoms)
-            {
-                let facts = &mut instance.relations[atom.table];
-                facts.flushed = facts.len();
+        if !stage.has_rules() {
+            for atom in touched.iter().flat_map(|&block| &stage.blocks[block].atoms) {
+                instance.relations[atom.relation].flush();
             }
         }
         Ok(size)
@@ -126,16 +112,16 @@ impl Search {
         instance: &mut Instance,
         (block, row): Assignment,
     ) -> Result<()> {
-        let plan = &instance.component.blocks[block];
+        let plan = &instance.stage.blocks[block];
         for &(atom, determinant) in &plan.areas {
-            let relation = plan.atoms[atom].table;
+            let relation = plan.atoms[atom].relation;
             let earlier = plan.atoms[..atom]
                 .iter()
-                .filter(|other| other.table == relation)
+                .filter(|other| other.relation == relation)
                 .count();
             self.frontier.push_back((
                 determinant,
-                instance.relations[relation].len() + earlier as u32,
+                Fact::new(instance.facts(relation).end().index() + earlier),
             ));
         }
         instance.add_assignments(block, &[row])?;
@@ -150,25 +136,25 @@ impl Search {
 
 /// Builds the mask of a fact whose cells `node` gives, or returns false if it can match nothing.
 fn conflict_mask(
-    instance: &mut Instance,
-    determinant: usize,
-    node: impl Fn(&Instance, usize) -> u32,
-    mask: &mut Vec<u32>,
+    instance: &Instance,
+    determinant: DeterminantId,
+    node: impl Fn(usize) -> Node,
+    mask: &mut Vec<ValueId>,
 ) -> bool {
-    let component = instance.component;
-    let determinant = &component.determinants[determinant];
+    let stage = instance.stage;
+    let determinant = &stage.determinants[determinant];
     // Resolving can change a constant, and a whole row has too many ways to be partly unknown.
     let only_settled = instance.analysis.resolves() || determinant.declared.is_none();
     mask.clear();
     for &column in &determinant.lhs {
-        let class = component.class_at(determinant.relation, column);
-        let (node, values) = (node(instance, column), &mut instance.classes[class]);
+        let class = stage.class_at(determinant.relation, column);
+        let (node, values) = (node(column), instance.values(class));
         let constant = (node != EMPTY)
             .then(|| values.find(node))
-            .filter(|&root| values.is_constant(root));
-        mask.push(match (constant, component.classes[class].equated) {
+            .filter(|&root| values.constants().is_constant(root));
+        mask.push(match (constant, stage.classes[class].equated) {
             (None, false) => return false,
-            (Some(root), equated) if !(equated && only_settled) => values.id(root),
+            (Some(root), equated) if !(equated && only_settled) => values.constants().id(root),
             _ => WILDCARD,
         });
     }
@@ -181,20 +167,20 @@ struct Areas {
     groups: Vec<Group>,
     /// The masks that have been searched for, by shape.
     used: Vec<(Shape, TupleMap)>,
-    key: Vec<u32>,
+    key: Vec<ValueId>,
 }
 
 /// Areas whose initial masks have one shape.
 struct Group {
     shape: Shape,
     assignments: Vec<Assignment>,
-    masks: Vec<u32>,
+    masks: Vec<ValueId>,
     /// For each set of entries to compare, lists of the areas that agree on them.
     indexes: HashMap<Shape, (TupleMap, Vec<u32>)>,
 }
 
 impl Areas {
-    fn add(&mut self, assignment: Assignment, mask: &[u32]) {
+    fn add(&mut self, assignment: Assignment, mask: &[ValueId]) {
         let group = self
             .groups
             .iter()
@@ -214,7 +200,7 @@ impl Areas {
     }
 
     /// Adds the assignments that match `mask` to `found`, unless a used mask subsumes it.
-    fn take_matches(&mut self, mask: &[u32], found: &mut Vec<Assignment>) {
+    fn take_matches(&mut self, mask: &[ValueId], found: &mut Vec<Assignment>) {
         let key = &mut self.key;
         if self
             .used
@@ -257,18 +243,18 @@ impl Areas {
     }
 }
 
-fn shape(mask: &[u32]) -> Shape {
+fn shape(mask: &[ValueId]) -> Shape {
     mask.iter().map(|&entry| entry != WILDCARD).collect()
 }
 
-fn has_shape(mask: &[u32], shape: &[bool]) -> bool {
+fn has_shape(mask: &[ValueId], shape: &[bool]) -> bool {
     mask.iter()
         .zip(shape)
         .all(|(&entry, &constant)| (entry != WILDCARD) == constant)
 }
 
 /// `mask` with a wildcard wherever `shape` has one.
-fn project<'a>(mask: &[u32], shape: &[bool], out: &'a mut Vec<u32>) -> &'a [u32] {
+fn project<'a>(mask: &[ValueId], shape: &[bool], out: &'a mut Vec<ValueId>) -> &'a [ValueId] {
     out.clear();
     out.extend(
         mask.iter()

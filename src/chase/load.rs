@@ -1,330 +1,209 @@
 //! Turns assignments into the nodes of their classes.
 
-use std::ops::Range;
-
 use arrow::compute::cast;
-use hashbrown::HashMap;
 
-use super::constants::Constants;
-use super::facts::{Backlog, Facts};
-use super::fds::FdIndexes;
-use super::instance::{Assignments, History, Instance, check_count};
-use super::values::{Segment, Values};
-use super::{Supervisor, threads};
-use crate::analysis::{Analysis, Component, Source, occurrences};
+use super::Supervisor;
+use super::assignments::{Assignments, count_bytes, count_rows};
+use super::facts::Facts;
+use super::ids::Node;
+use super::instance::{Instance, check_count};
+use super::interner::{Interner, value_widths};
+use super::values::{Constants, ConstantsBuilder, Labels, Origins, Segment, Values};
+use crate::analysis::{Analysis, BlockId, ClassId, Policy, Slot, Source, Stage, StageId};
 use crate::error::Result;
-use crate::label::{self, Stored};
-use crate::model::{Constant, Term};
-use crate::rows::{Column, LargeColumn, Slice, normalize_floats, pieces, width_of};
-
-type RuleConstants<'a> = HashMap<(&'a str, usize, &'a Constant), u32>;
+use crate::index::{Idx, IndexVec};
+use crate::rows::{Dictionary, LargeColumn, Slice, normalize_floats, pieces, width_of};
+use crate::threads;
 
 impl<'a> Instance<'a> {
+    /// Copies in the assignments of each of the stage's blocks. If those have interned columns,
+    /// `interner` has their values.
     pub fn load(
         analysis: &'a Analysis,
-        number: usize,
-        slices: &[Vec<Slice>],
+        id: StageId,
+        slices: &IndexVec<BlockId, Vec<Slice>>,
+        interner: Option<&Interner>,
         supervisor: &'a dyn Supervisor,
     ) -> Result<Self> {
-        let component = &analysis.components[number];
-        let mut blocks = Vec::new();
-        let mut relations: Vec<Facts> = component
-            .relations
-            .iter()
-            .map(|r| Facts::new(r.columns.len()))
-            .collect();
-        let mut fact_counts = vec![0; relations.len()];
-        let mut slots_of_class = vec![Vec::new(); component.classes.len()];
-        for (index, (block, slices)) in component.blocks.iter().zip(slices).enumerate() {
-            let rows = slices.iter().map(|(_, rows)| rows.len()).sum();
-            let side = |column: Option<usize>| {
-                column.map_or_else(LargeColumn::default, |column| concatenate(slices, column))
-            };
-            blocks.push(Assignments {
-                rows,
-                first_nodes: vec![0; block.slots.len()],
-                firings: match &block.body_row {
-                    Some(columns) => hash_firings(
-                        &analysis.scenario.mappings[block.mapping].name,
-                        columns,
-                        slices,
-                        supervisor.threads(),
-                    ),
-                    None => side(Some(block.firing_column)),
-                },
-                priorities: side(block.priority_column),
-                source_rows: side(block.source_row_column),
-            });
-            block
-                .atoms
-                .iter()
-                .for_each(|atom| fact_counts[atom.table] += rows);
-            for (slot, plan) in block.slots.iter().enumerate().filter(|_| rows > 0) {
-                slots_of_class[plan.class].push((index, slot));
-            }
+        let (stage, threads) = (&analysis.stages[id], supervisor.threads());
+        let rows = slices.map(|slices| count_rows(slices));
+        let origins = number_nodes(stage, &rows)?;
+        let mut first_nodes = stage.blocks.map(|block| block.slots.map(|_| Node(0)));
+        for segment in origins.iter().flat_map(Origins::segments) {
+            first_nodes[segment.block][segment.slot] = segment.start;
         }
-        relations
-            .iter_mut()
-            .zip(fact_counts)
-            .for_each(|(facts, count)| facts.reserve(count));
-        let mut pools = empty_pools(component);
-        let backlogs = component.determinants.len() + relations.len();
-        let mut instance = Self {
+        let mut blocks = IndexVec::default();
+        let mut capacities = stage.relations.map(|_| 0);
+        for ((block, plan), first_nodes) in stage.blocks.indexed().zip(first_nodes) {
+            let mapping = &analysis.scenario.mappings[plan.mapping].name;
+            blocks.push(Assignments::new(
+                plan,
+                mapping,
+                first_nodes,
+                &slices[block],
+                threads,
+            )?);
+            (plan.atoms.iter()).for_each(|atom| capacities[atom.relation] += rows[block]);
+        }
+        let loader = Loader {
+            stage,
+            slices,
+            blocks: &blocks,
+            interner,
+            widths: value_widths(stage),
+            is_traced: analysis.description.trace.is_some(),
+        };
+        let classes = Vec::from_iter(stage.classes.indexes().zip(origins));
+        let classes = threads::map(threads, classes, |(class, origins)| {
+            supervisor.check(0)?;
+            loader.values(class, origins)
+        })?;
+        let facts = |(id, &capacity)| Facts::new(stage.relations[id].columns.len(), capacity);
+        let relations = capacities.indexed().map(facts).collect();
+        Ok(Self::new(
             analysis,
-            number,
-            component,
+            id,
             supervisor,
             blocks,
-            classes: Vec::new(),
+            classes.into_iter().collect(),
             relations,
-            rule_constants: add_rule_constants(component, &mut pools)?,
-            fds: FdIndexes::new(component),
-            backlogs: std::iter::repeat_with(Backlog::default)
-                .take(backlogs)
-                .collect(),
-            dirty: Default::default(),
-            clashes: Vec::new(),
-            history: analysis
-                .description
-                .trace
-                .as_ref()
-                .map(|_| History::default()),
-            statistics: Default::default(),
-            ranked: analysis.resolves()
-                && (component.has_rules()
-                    || component
-                        .blocks
-                        .iter()
-                        .any(|block| block.priority_column.is_some())),
-        };
-        let mut plans = Vec::new();
-        for (pool, slots) in pools.into_iter().zip(slots_of_class) {
-            let (segments, count) = instance.number_nodes(pool.len() as u32, slots)?;
-            plans.push((plans.len(), pool, segments, count));
-        }
-        let classes = threads::map(
-            supervisor.threads(),
-            plans,
-            |(class, pool, segments, count)| {
-                supervisor.check(0)?;
-                Ok(instance.load_class(class, pool, segments, count, slices))
-            },
-        );
-        instance.classes = classes.into_iter().collect::<Result<_>>()?;
-        Ok(instance)
+        ))
     }
+}
 
-    /// Gives each of a class's slots a run of nodes from `first` on, and counts the nodes.
-    fn number_nodes(
-        &mut self,
-        first: u32,
-        mut slots: Vec<(usize, usize)>,
-    ) -> Result<(Vec<Segment>, u32)> {
-        let blocks = &self.component.blocks;
-        slots.sort_by_key(|&(block, slot)| {
-            matches!(blocks[block].slots[slot].source, Source::Unknown { .. })
-        });
-        let (mut segments, mut count) = (Vec::new(), first);
-        for (block, slot) in slots {
-            segments.push(Segment {
-                start: count,
-                block,
-                slot,
-            });
-            self.blocks[block].first_nodes[slot] = count;
-            count = check_count(count as usize + self.blocks[block].rows)?;
-        }
-        Ok((segments, count))
-    }
-
-    /// `pool` holds the constants of target rules.
-    fn load_class(
-        &self,
-        number: usize,
-        pool: LargeColumn,
-        segments: Vec<Segment>,
-        count: u32,
-        slices: &[Vec<Slice>],
-    ) -> Values {
-        let class = &self.component.classes[number];
-        let slot = |segment: &Segment| &self.component.blocks[segment.block].slots[segment.slot];
-        let given = segments
-            .iter()
-            .filter_map(|segment| match slot(segment).source {
-                Source::Value { column, .. } => Some((&slices[segment.block][..], column)),
-                Source::Unknown { .. } => None,
-            });
-        let (cells, bytes) = size(
-            given
-                .clone()
-                .flat_map(|(slices, column)| pieces(slices, column)),
-        );
-        let mut constants = Constants::new(
-            class.keyed,
-            pool.width(),
-            count as usize,
-            cells,
-            bytes,
-            self.supervisor.threads(),
-        );
-        constants.extend(&pool, 0..pool.len());
-        for (slices, column) in given {
-            pieces(slices, column).for_each(|(column, rows)| constants.extend(column, rows));
-        }
-        let mut labels = Vec::new();
-        if class.labelled && !self.is_labelled_last(number, &segments) {
-            // Constants need labels only if they are NULLs, or may end in a tie.
-            let all = constants.known.contains(&0) || (self.analysis.resolves() && class.equated);
-            let first = if all { 0 } else { constants.known.len() };
-            labels.reserve_exact(count as usize - first);
-            labels.resize(if all { pool.len() } else { 0 }, u128::MAX);
-            for segment in segments
-                .iter()
-                .filter(|segment| segment.start as usize >= first)
-            {
-                let block = &self.blocks[segment.block];
-                let own = block.labels(slot(segment).salt);
-                if let Source::Unknown {
-                    skolem: Some(column),
-                } = slot(segment).source
-                {
-                    let terms = concatenate(&slices[segment.block], column);
-                    labels.extend((0..block.rows).map(|row| {
-                        terms
-                            .get_u128(row)
-                            .map_or_else(|| own(row), label::invented)
-                    }));
-                } else {
-                    labels.extend((0..block.rows).map(own));
-                }
+/// Gives each slot a run of nodes in its class: after the constants of rules, first the values.
+fn number_nodes(
+    stage: &Stage,
+    rows: &IndexVec<BlockId, usize>,
+) -> Result<IndexVec<ClassId, Origins>> {
+    let mut rule_constants = stage.classes.map(|_| 0);
+    (stage.rules.constants.iter()).for_each(|constant| rule_constants[constant.class] += 1);
+    let mut origins = rule_constants.map(|&count| Origins::new(count));
+    for values in [true, false] {
+        for (block, plan) in stage.blocks.indexed().filter(|&(block, _)| rows[block] > 0) {
+            let slots = plan.slots.indexed();
+            for (slot, plan) in slots.filter(|it| it.1.source.value_column().is_some() == values) {
+                check_count(origins[plan.class].end().index() + rows[block])?;
+                origins[plan.class].push(block, slot, rows[block]);
             }
         }
-        let mut values = Values::new(class, constants, count, labels);
-        values.may_defer = !class.keyed && !class.labelled && self.history.is_none();
-        (values.segments, values.rule_constants) = (segments, pool.len() as u32);
-        values
     }
-
-    /// Whether a class's labels can wait until its groups are known, and so take one place per group.
-    pub fn is_labelled_last(&self, class: usize, segments: &[Segment]) -> bool {
-        let (component, class) = (self.component, &self.component.classes[class]);
-        let is_invented = |segment: &Segment| {
-            let slot = &component.blocks[segment.block].slots[segment.slot];
-            matches!(slot.source, Source::Unknown { skolem: None })
-        };
-        class.labelled
-            && class.equated
-            && !component.has_rules()
-            && segments.iter().all(is_invented)
-    }
+    Ok(origins)
 }
 
-/// The firing of each assignment, from the `columns` that make up its body row.
-fn hash_firings(
-    mapping: &str,
-    columns: &[(usize, Stored)],
-    slices: &[Slice],
-    threads: usize,
-) -> LargeColumn {
-    let count = |slices: &[Slice]| slices.iter().map(|(_, rows)| rows.len()).sum::<usize>();
-    let (prefix, mut firings) = (label::firing_prefix(mapping), vec![[0; 16]; count(slices)]);
-    let mut rest = &mut firings[..];
-    let shares = slices.chunks(slices.len().div_ceil(threads).max(1));
-    let shares = shares.filter_map(|slices| Some((slices, rest.split_off_mut(..count(slices))?)));
-    threads::map(threads, shares.collect(), |(slices, mut rest)| {
-        let (mut buffer, mut row) = (Vec::new(), Vec::new());
-        for (chunk, rows) in slices {
-            row.clear();
-            row.extend(
-                columns
-                    .iter()
-                    .map(|&(column, kind)| (&chunk.columns[column], kind)),
-            );
-            let out = rest.split_off_mut(..rows.len()).unwrap_or_default();
-            label::hash_stored(&prefix, &row, rows.start, out, &mut buffer);
+struct Loader<'a> {
+    stage: &'a Stage,
+    slices: &'a IndexVec<BlockId, Vec<Slice<'a>>>,
+    blocks: &'a IndexVec<BlockId, Assignments<'a>>,
+    interner: Option<&'a Interner>,
+    widths: IndexVec<ClassId, usize>,
+    is_traced: bool,
+}
+
+impl Loader<'_> {
+    fn slot(&self, segment: &Segment) -> &Slot {
+        &self.stage.blocks[segment.block].slots[segment.slot]
+    }
+
+    fn values(&self, id: ClassId, origins: Origins) -> Result<Values> {
+        let class = &self.stage.classes[id];
+        let constants = self.constants(id, &origins)?;
+        let labels = self.labels(id, &origins, &constants);
+        let has_priority = |it: &Segment| self.stage.blocks[it.block].priority_column.is_some();
+        let is_ranked = class.policy == Policy::Priority
+            && (origins.rule_constants() > 0 || origins.segments().iter().any(has_priority));
+        let mut values = Values::new(class, origins, constants, labels, is_ranked, self.is_traced);
+        if class.read && class.shared.is_some() {
+            self.unite_equal_labels(&mut values);
         }
-    });
-    LargeColumn::from_values(firings)
-}
+        Ok(values)
+    }
 
-fn concatenate(slices: &[Slice], column: usize) -> LargeColumn {
-    let mut out = LargeColumn::new(
-        slices
-            .first()
-            .map_or(0, |(chunk, _)| chunk.columns[column].width()),
-    );
-    let (rows, bytes) = size(pieces(slices, column));
-    out.reserve(rows, bytes);
-    pieces(slices, column).for_each(|(column, rows)| out.extend(column, rows));
-    out
-}
-
-/// The rows and the bytes.
-fn size<'a>(pieces: impl Iterator<Item = (&'a Column, Range<usize>)>) -> (usize, usize) {
-    pieces.fold((0, 0), |sum, (column, rows)| {
-        (sum.0 + rows.len(), sum.1 + column.data_bytes(rows))
-    })
-}
-
-/// An existential can be in columns of different types, whose constants then share a pool.
-fn empty_pools(component: &Component) -> Vec<LargeColumn> {
-    let mut widths = vec![None; component.classes.len()];
-    let columns = component
-        .relations
-        .iter()
-        .flat_map(|relation| &relation.columns);
-    for column in columns.filter(|column| !column.surrogate && !column.storage.is_null()) {
-        let (own, shared) = (width_of(&column.storage), &mut widths[column.class]);
-        *shared = Some(if shared.is_none_or(|width| width == own) {
-            own
-        } else {
-            0
+    fn constants(&self, class: ClassId, origins: &Origins) -> Result<Constants> {
+        let given = origins.segments().iter().filter_map(|segment| {
+            Some((
+                &self.slices[segment.block][..],
+                self.slot(segment).source.value_column()?,
+            ))
         });
+        let columns = given
+            .clone()
+            .flat_map(|(slices, column)| pieces(slices, column));
+        let (of_rules, nodes) = (self.rule_constants(class)?, origins.end().index());
+        let keyed = self.stage.classes[class].keyed;
+        if let Some(interner) = self.interner.filter(|_| keyed) {
+            let rule_codes = interner.codes(class, &of_rules);
+            let (pool, id_of) = interner.take(class);
+            let mut ids = Vec::with_capacity(nodes);
+            ids.extend(rule_codes.into_iter().map(&id_of));
+            columns.for_each(|(column, rows)| ids.extend(column.numbers(rows).map(&id_of)));
+            return Ok(Constants::keyed(pool, ids, nodes));
+        }
+        let cells = given.clone().map(|(slices, _)| count_rows(slices)).sum();
+        let bytes = given
+            .map(|(slices, column)| count_bytes(slices, column))
+            .sum();
+        let mut builder = ConstantsBuilder::new(keyed, self.widths[class], cells, bytes);
+        builder.extend(&of_rules, 0..of_rules.len());
+        columns.for_each(|(column, rows)| builder.extend(column, rows));
+        Ok(builder.finish(nodes))
     }
-    widths
-        .into_iter()
-        .map(|width| LargeColumn::new(width.unwrap_or(0)))
-        .collect()
-}
 
-fn add_rule_constants<'a>(
-    component: &'a Component,
-    pools: &mut [LargeColumn],
-) -> Result<RuleConstants<'a>> {
-    let mut found = Vec::new();
-    for tgd in &component.tgds {
-        found.extend(
-            occurrences(&tgd.body)
-                .chain(occurrences(&tgd.head))
-                .map(|term| (&tgd.name, term)),
-        );
+    fn rule_constants(&self, class: ClassId) -> Result<LargeColumn> {
+        let mut all = LargeColumn::new(self.widths[class]);
+        for constant in self.stage.rules.constants_of(class) {
+            let storage = &self.stage.relations[constant.cell.0].columns[constant.cell.1].storage;
+            let mut value = LargeColumn::new(width_of(storage));
+            value.append(&normalize_floats(cast(&constant.value.array()?, storage)?));
+            all.extend(&value, 0..1);
+        }
+        Ok(all)
     }
-    for egd in &component.egds {
-        found.extend(occurrences(&egd.body).map(|term| (&egd.name, term)));
-        for (variable, other) in &egd.equalities {
-            let first =
-                occurrences(&egd.body).find(|(_, term)| **term == Term::Variable(*variable));
-            found.extend(first.map(|(cell, _)| (&egd.name, (cell, other))));
+
+    fn labels(&self, id: ClassId, origins: &Origins, constants: &Constants) -> Labels {
+        let class = &self.stage.classes[id];
+        if !class.labelled {
+            return Labels::None;
+        }
+        // Without constants and tgds, nothing asks for a label before the groups are known.
+        if (class.equated || class.shared.is_some()) && !class.beside_tgds && constants.given() == 0
+        {
+            return Labels::Later;
+        }
+        // Constants need labels only if they are NULLs, or may end in a tie.
+        let all = constants.has_nulls() || class.is_overruled();
+        let first = Node::new(if all { 0 } else { constants.given() });
+        let mut labels = Vec::with_capacity(origins.end().index() - first.index());
+        labels.resize(if all { origins.rule_constants() } else { 0 }, u128::MAX);
+        for segment in origins.segments().iter().filter(|it| it.start >= first) {
+            let block = &self.blocks[segment.block];
+            let own = block.labels(self.slot(segment));
+            labels.extend(own.into_iter().flat_map(|own| (0..block.rows()).map(own)));
+        }
+        Labels::PerNode { first, labels }
+    }
+
+    /// Shared unknowns with one label are one unknown.
+    fn unite_equal_labels(&self, values: &mut Values) {
+        let mut dictionary = Dictionary::new(LargeColumn::new(16), values.len().min(1 << 16));
+        let (mut firsts, mut numbers) = (Vec::new(), Vec::new());
+        for segment in values.origins().segments().to_vec() {
+            let Source::Shared {
+                label: Some(column),
+                ..
+            } = self.slot(&segment).source
+            else {
+                continue;
+            };
+            let labels = self.blocks[segment.block].column(column);
+            numbers.clear();
+            dictionary.intern(labels, 0..labels.len(), &mut numbers);
+            firsts.resize(dictionary.values.len(), Node::NONE);
+            for (node, &number) in (segment.start.0..).map(Node).zip(&numbers) {
+                let first = &mut firsts[number as usize];
+                *first = node.min(*first);
+                values.unite_unknowns(*first, node);
+            }
         }
     }
-    let mut nodes = RuleConstants::new();
-    for (rule, ((relation, column), term)) in found {
-        let Term::Constant(constant) = term else {
-            continue;
-        };
-        let column = &component.relations[relation].columns[column];
-        let pool = &mut pools[column.class];
-        let node = *nodes
-            .entry((rule.as_str(), column.class, constant))
-            .or_insert(pool.len() as u32);
-        if node as usize == pool.len() {
-            let mut value = LargeColumn::new(width_of(&column.storage));
-            value.append(&normalize_floats(cast(
-                &constant.array()?,
-                &column.storage,
-            )?));
-            pool.extend(&value, 0..1);
-        }
-    }
-    Ok(nodes)
 }

@@ -1,36 +1,51 @@
-//! The kernel: it chases a union of Saturation Sets in memory.
+//! The kernel: it chases one unit, a union of Saturation Sets, in memory.
 //!
 //! Chasing FDs is congruence closure. Every value of an assignment is a *node* of its class, and a
-//! fact is one node per column. Union-find merges nodes ([`values`]), each FD has an index from keys
-//! to facts, and a fact whose key changes is looked up again ([`fds`]).
+//! *fact* is one node per column. Take `person(email PRIMARY KEY, name)` and two assignments:
+//!
+//! ```text
+//! nodes of email    0 'a@x'   1 'a@x'        fact 0 = (0, 0)
+//! nodes of name     0 NULL    1 'Ada'        fact 1 = (1, 1)
+//! ```
+//!
+//! Both emails have one value id, so the key pairs the facts ([`fds`]). Fact 1 is merged into fact
+//! 0, and the names are united ([`values`]). The root of that group is the constant, and the
+//! [`Solution`] has the row `('a@x', 'Ada')`. If a key reads a value that changes, the fact goes
+//! back on the [`agenda`]. Target rules ([`rules`]) add facts and unite nodes in the same way.
 
-mod constants;
+mod agenda;
+mod assignments;
+mod check;
 mod facts;
 mod fds;
-mod groups;
+mod findings;
+mod ids;
 mod instance;
 mod interleaved;
+mod interner;
+mod journal;
 mod load;
-mod merge;
-mod report;
 mod rules;
 mod solution;
-mod threads;
+#[cfg(test)]
+mod tests;
 mod tuple_map;
 mod values;
 
-pub use report::{CONFLICTS_SCHEMA, Report, TraceLine, conflict_columns};
+pub use findings::Findings;
+pub use ids::{EMPTY, Fact, Node, ValueId};
+pub use instance::Instance;
+pub use interner::Interner;
+pub use journal::{Dependency, History, Maker, Matched, Step};
 pub use solution::{Portion, Solution};
+pub use values::Values;
 
-use crate::analysis::Analysis;
 use crate::error::Result;
 use crate::model::Strategy;
-use crate::rows::Slice;
-use instance::Instance;
 
 /// Lets the caller stop the kernel.
 pub trait Supervisor: Sync {
-    /// How many threads one large Saturation Set may use.
+    /// How many threads the unit may use.
     fn threads(&self) -> usize;
 
     /// Fails if the chase is cancelled, or may not hold `bytes` in all.
@@ -48,40 +63,28 @@ pub struct Statistics {
     pub tgd_firings: usize,
 }
 
-/// A union of Saturation Sets, loaded and ready to be chased.
-pub struct Unit<'a>(Instance<'a>);
-
-impl<'a> Unit<'a> {
-    /// Copies in the assignments of each of the component's blocks.
-    pub fn load(
-        analysis: &'a Analysis,
-        component: usize,
-        blocks: &[Vec<Slice>],
-        supervisor: &'a dyn Supervisor,
-    ) -> Result<Self> {
-        Instance::load(analysis, component, blocks, supervisor).map(Self)
-    }
-
-    /// Chases to termination, and adds conflicts and counts to `report`.
-    pub fn chase(self, report: &mut Report) -> Result<Solution> {
-        let Self(mut instance) = self;
-        match instance.analysis.options().strategy {
-            Strategy::Interleaved => interleaved::chase(&mut instance)?,
+impl Instance<'_> {
+    /// Chases a loaded unit to termination, and returns what other stages need to know.
+    pub fn chase(&mut self) -> Result<Vec<Findings>> {
+        match self.analysis.options().strategy {
+            Strategy::Interleaved => interleaved::chase(self)?,
             Strategy::Batched => {
-                for block in 0..instance.blocks.len() {
-                    let rows = instance.distinct_firings(block);
-                    instance.add_assignments(block, &rows)?;
+                for block in self.stage.blocks.indexes() {
+                    let rows = self.distinct_firings(block);
+                    self.add_assignments(block, &rows)?;
                 }
-                instance.apply_fds()?;
+                self.apply_fds()?;
             }
         }
-        if instance.component.has_rules() {
-            rules::chase(&mut instance)?;
-            instance
-                .dirty
-                .extend(0..instance.component.determinants.len());
-            instance.apply_fds()?;
+        if self.stage.has_rules() {
+            rules::chase(self)?;
+            self.agenda
+                .wake_determinants(self.stage.determinants.indexes());
+            self.apply_fds()?;
         }
-        Solution::new(instance, report)
+        if cfg!(debug_assertions) {
+            self.check_invariants();
+        }
+        self.finish()
     }
 }

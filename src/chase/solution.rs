@@ -3,226 +3,182 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, FixedSizeBinaryArray, RecordBatch};
+use arrow::array::{ArrayRef, FixedSizeBinaryArray, NullArray, UInt32Array};
 use arrow::buffer::{BooleanBuffer, Buffer, NullBuffer};
 use arrow::compute::cast;
 use arrow::compute::kernels::cmp::distinct;
+use arrow::datatypes::Field;
 use arrow::util::display::array_value_to_string;
 
+use super::ids::Node;
 use super::instance::Instance;
-use super::report::{self, Report};
-use super::values::{Segment, Values};
-use super::{Statistics, threads};
-use crate::analysis::Analysis;
+use super::values::Values;
+use crate::analysis::{Analysis, ClassId, RelationId, StageId};
 use crate::error::{Error, Result};
+use crate::index::{Idx, IndexVec};
+use crate::label::Handle;
+use crate::threads;
 
 pub struct Solution {
-    component: usize,
-    classes: Vec<Values>,
+    stage: StageId,
+    classes: IndexVec<ClassId, Values>,
     /// For each relation and column, the root of each live fact's cell. Hidden relations have none.
-    roots: Vec<Vec<Vec<u32>>>,
-    /// The rows that this unit adds to `_conflicts`.
-    pub conflicts: Option<RecordBatch>,
-    pub statistics: Statistics,
+    roots: IndexVec<RelationId, Vec<Vec<Node>>>,
 }
 
 /// Some rows of one relation.
-pub type Portion = (usize, Range<usize>);
+pub type Portion = (RelationId, Range<usize>);
+
+impl Instance<'_> {
+    /// The rows of these facts, as [`Solution::gather`] gives them.
+    pub fn gather(&self, relation: RelationId, facts: &[super::Fact]) -> Result<Vec<ArrayRef>> {
+        let roots = |column: usize| {
+            let cells = facts
+                .iter()
+                .map(|&it| self.relations[relation].cell(it, column));
+            Vec::from_iter(cells.map(|node| self.values_at(relation, column).find(node)))
+        };
+        let roots = Vec::from_iter((0..self.stage.relations[relation].columns.len()).map(roots));
+        gather(
+            self.analysis,
+            (self.id, relation),
+            &self.classes,
+            &roots,
+            0..facts.len(),
+        )
+    }
+
+    /// Keeps only what the rows are made from.
+    pub fn into_solution(self) -> Result<Solution> {
+        let (analysis, stage, mut classes) = (self.analysis, self.stage, self.classes);
+        drop(self.blocks);
+        let relations = Vec::from_iter(stage.relations.indexes().zip(self.relations));
+        let roots = threads::map(self.supervisor.threads(), relations, |(relation, facts)| {
+            if !analysis.is_declared(stage.relations[relation].table) {
+                return Ok(Vec::new());
+            }
+            let mut columns = facts.into_live_cells();
+            for (column, nodes) in columns.iter_mut().enumerate() {
+                classes[stage.class_at(relation, column)].find_all(nodes);
+            }
+            Ok(columns)
+        })?;
+        classes.iter_mut().for_each(Values::keep_only_roots);
+        Ok(Solution {
+            stage: self.id,
+            classes,
+            roots: roots.into_iter().collect(),
+        })
+    }
+}
 
 impl Solution {
-    pub(super) fn new(mut instance: Instance, report: &mut Report) -> Result<Self> {
-        report::add_merged_values(&mut instance, report)?;
-        let is_described = !instance.clashes.is_empty() || instance.history.is_some();
-        if is_described {
-            label_groups(&mut instance);
-        }
-        let conflicts = report::add_conflicts(&mut instance, report)?;
-        let (analysis, component) = (instance.analysis, instance.component);
-        let roots = find_roots(&mut instance);
-        if !is_described {
-            // Labels can take the place of the facts.
-            instance.relations.clear();
-            label_groups(&mut instance);
-        }
-        for (relation, columns) in roots
-            .iter()
-            .enumerate()
-            .filter(|(_, columns)| !columns.is_empty())
-        {
-            report::add_counts(&instance, relation, columns, report);
-        }
-        let mut solution = Self {
-            component: instance.number,
-            classes: Vec::new(),
-            roots,
-            conflicts,
-            statistics: instance.statistics,
-        };
-        let trace = analysis.description.trace.as_ref();
-        let traced = component
-            .relations
-            .iter()
-            .position(|relation| Some(relation.table) == trace.map(|trace| trace.table));
-        if let Some(relation) = traced.filter(|&relation| !solution.roots[relation].is_empty()) {
-            let rows = 0..solution.roots[relation][0].len();
-            let (_, batch) = solution.gather_from(&instance.classes, analysis, (relation, rows))?;
-            report::add_trace(&mut instance, relation, &batch, report)?;
-        }
-        solution.classes = instance.classes;
-        solution.classes.iter_mut().for_each(Values::finish);
-        Ok(solution)
+    pub fn stage(&self) -> StageId {
+        self.stage
+    }
+
+    pub fn values(&self, class: ClassId) -> &Values {
+        &self.classes[class]
+    }
+
+    /// For each column, the root of each row's cell.
+    pub fn roots(&self, relation: RelationId) -> &[Vec<Node>] {
+        &self.roots[relation]
     }
 
     pub fn memory(&self) -> usize {
-        let roots = self
-            .roots
-            .iter()
-            .flatten()
-            .map(|roots| roots.capacity() * 4);
+        let roots = self.roots.iter().flatten().map(|it| it.capacity() * 4);
         self.classes.iter().map(Values::memory).chain(roots).sum()
     }
 
     /// All facts, in groups of portions that have at most `rows` rows and one portion per relation.
     pub fn portions(&self, rows: usize) -> Vec<Vec<Portion>> {
         const BYTES: usize = 8 << 20;
-        let lengths = || {
-            self.roots
-                .iter()
-                .map(|columns| columns.first().map_or(0, Vec::len))
-        };
-        let row_bytes = self.memory() / lengths().sum::<usize>().max(1);
+        let lengths = self
+            .roots
+            .map(|columns| columns.first().map_or(0, Vec::len));
+        let row_bytes = self.memory() / lengths.iter().sum::<usize>().max(1);
         let rows = rows.min(BYTES / row_bytes.max(1)).max(1);
         let group = |start: usize| {
-            let unfinished = lengths().enumerate().filter(|&(_, len)| start < len);
-            unfinished
-                .map(|(relation, len)| (relation, start..len.min(start + rows)))
-                .collect()
+            let unfinished = lengths.indexed().filter(|&(_, &len)| start < len);
+            (unfinished.map(|(relation, &len)| (relation, start..len.min(start + rows)))).collect()
         };
-        (0..lengths().max().unwrap_or(0))
-            .step_by(rows)
-            .map(group)
-            .collect()
+        let longest = lengths.iter().copied().max().unwrap_or(0);
+        (0..longest).step_by(rows).map(group).collect()
     }
 
-    /// The rows of a portion, and their table.
-    pub fn gather(&self, analysis: &Analysis, portion: Portion) -> Result<(usize, RecordBatch)> {
-        self.gather_from(&self.classes, analysis, portion)
+    /// The columns that a portion has in the result, and then the handles of each pending column.
+    /// A pending column's labels are only right where it has no handle, and a `NullArray` if it
+    /// has one in every row.
+    pub fn gather(&self, analysis: &Analysis, (relation, rows): Portion) -> Result<Vec<ArrayRef>> {
+        gather(
+            analysis,
+            (self.stage, relation),
+            &self.classes,
+            &self.roots[relation],
+            rows,
+        )
     }
+}
 
-    fn gather_from(
-        &self,
-        classes: &[Values],
-        analysis: &Analysis,
-        (index, rows): Portion,
-    ) -> Result<(usize, RecordBatch)> {
-        let relation = &analysis.components[self.component].relations[index];
-        let schema = &analysis.schemas[relation.table];
-        let (mut declared, mut companions) = (Vec::new(), Vec::new());
-        for ((column, roots), field) in relation
-            .columns
-            .iter()
-            .zip(&self.roots[index])
-            .zip(schema.fields())
-        {
-            let (values, roots) = (&classes[column.class], &roots[rows.clone()]);
-            if column.surrogate {
-                declared.push(labels(values, roots)?);
+fn gather(
+    analysis: &Analysis,
+    (stage, id): (StageId, RelationId),
+    classes: &IndexVec<ClassId, Values>,
+    roots: &[Vec<Node>],
+    rows: Range<usize>,
+) -> Result<Vec<ArrayRef>> {
+    let (stage, relation) = (
+        &analysis.stages[stage],
+        &analysis.stages[stage].relations[id],
+    );
+    let (table, schema) = (
+        &analysis.scenario.tables[relation.table],
+        &analysis.schemas[relation.table],
+    );
+    let mut arrays = vec![Arc::new(NullArray::new(rows.len())) as ArrayRef; schema.fields().len()];
+    for (index, (column, roots)) in relation.columns.iter().zip(roots).enumerate() {
+        let (values, roots) = (&classes[column.class], &roots[rows.clone()]);
+        if !column.surrogate {
+            let stored = values.constants().gather(roots, &column.storage)?;
+            arrays[index] = narrow(stored, schema.field(index), &table.name)?;
+        }
+        let Some(place) = column.labels else { continue };
+        if stage.classes[column.class].pending().is_some() {
+            let handles = handles(values, roots);
+            let has_own_labels = handles.null_count() > 0;
+            arrays.push(handles);
+            if !has_own_labels {
                 continue;
             }
-            let array = values.gather(roots, &column.storage)?;
-            declared.push(narrow(
-                array,
-                field,
-                &analysis.scenario.tables[relation.table].name,
-            )?);
-            if column.companion {
-                companions.push(labels(values, roots)?);
-            }
         }
-        declared.append(&mut companions);
-        Ok((
-            relation.table,
-            RecordBatch::try_new(Arc::clone(schema), declared)?,
-        ))
+        arrays[place] = labels(values, roots)?;
     }
-}
-
-fn label_groups(instance: &mut Instance) {
-    let mut classes = std::mem::take(&mut instance.classes);
-    let waiting = (classes.iter_mut().enumerate())
-        .filter(|(class, values)| instance.is_labelled_last(*class, &values.segments));
-    threads::map(
-        instance.supervisor.threads(),
-        waiting.collect(),
-        |(_, values)| {
-            values.label_groups(|Segment { block, slot, .. }| {
-                instance.blocks[block].labels(instance.component.blocks[block].slots[slot].salt)
-            });
-        },
-    );
-    instance.classes = classes;
-}
-
-/// See [`Solution::roots`].
-fn find_roots(instance: &mut Instance) -> Vec<Vec<Vec<u32>>> {
-    let (component, relations) = (instance.component, &instance.relations);
-    let (mut alive, mut roots) = (Vec::new(), Vec::new());
-    for (relation, facts) in component.relations.iter().zip(relations) {
-        let mut list = Vec::new();
-        if instance.analysis.is_declared(relation.table) {
-            facts.list_alive(0, &mut list);
-        }
-        roots.push(vec![
-            Vec::new();
-            if list.is_empty() {
-                0
-            } else {
-                facts.cells.len()
-            }
-        ]);
-        alive.push(list);
-    }
-    let tasks = roots
-        .iter_mut()
-        .enumerate()
-        .flat_map(|(relation, columns)| {
-            let task = move |(column, roots)| {
-                (
-                    component.class_at(relation, column),
-                    (relation, column, roots),
-                )
-            };
-            columns.iter_mut().enumerate().map(task)
-        });
-    threads::by_class(
-        instance.supervisor.threads(),
-        &mut instance.classes,
-        tasks,
-        |values, (relation, column, roots): (_, _, &mut Vec<u32>)| {
-            let cells = &relations[relation].cells[column];
-            roots.extend(alive[relation].iter().map(|&fact| cells[fact as usize]));
-            values.find_all(roots);
-        },
-    );
-    roots
+    Ok(arrays)
 }
 
 /// The label of each unknown, and NULL for each constant.
-fn labels(values: &Values, roots: &[u32]) -> Result<ArrayRef> {
-    let unknown = (values.given > 0)
-        .then(|| BooleanBuffer::collect_bool(roots.len(), |row| !values.is_constant(roots[row])));
+fn labels(values: &Values, roots: &[Node]) -> Result<ArrayRef> {
+    let constants = values.constants();
+    let unknown = (constants.given() > 0).then(|| {
+        BooleanBuffer::collect_bool(roots.len(), |row| !constants.is_constant(roots[row]))
+    });
     let nulls = unknown
         .map(NullBuffer::new)
-        .filter(|nulls| nulls.null_count() > 0);
-    Ok(Arc::new(FixedSizeBinaryArray::try_new(
-        16,
-        Buffer::from_vec(values.label_bytes(roots).into_flattened()),
-        nulls,
-    )?))
+        .filter(|it| it.null_count() > 0);
+    let bytes = Buffer::from_vec(values.label_bytes(roots).into_flattened());
+    Ok(Arc::new(FixedSizeBinaryArray::try_new(16, bytes, nulls)?))
+}
+
+fn handles(values: &Values, roots: &[Node]) -> ArrayRef {
+    let handles: Vec<u32> = roots.iter().map(|&root| values.handle(root).0).collect();
+    let present = BooleanBuffer::collect_bool(roots.len(), |row| handles[row] != Handle::NONE.0);
+    let nulls = Some(NullBuffer::new(present)).filter(|it| it.null_count() > 0);
+    Arc::new(UInt32Array::new(handles.into(), nulls))
 }
 
 /// Casts from the storage type to the column's. A value may have come from a wider column.
-fn narrow(array: ArrayRef, field: &arrow::datatypes::Field, table: &str) -> Result<ArrayRef> {
+fn narrow(array: ArrayRef, field: &Field, table: &str) -> Result<ArrayRef> {
     if array.data_type() == field.data_type() {
         return Ok(array);
     }

@@ -25,7 +25,7 @@ use super::sets::SaturationSetsExec;
 use super::task_errors::with_readable_errors;
 use crate::analysis::{Analysis, Description, Route};
 use crate::exec::{
-    AssignmentExec, AssignmentSpec, Envelope, Exchange, ParquetPartsExec, SaturationChaseExec,
+    AssignmentExec, AssignmentSpec, Envelope, ParquetPartsExec, SaturationChaseExec,
 };
 use crate::lake::Cover;
 use crate::output::Staging;
@@ -69,7 +69,7 @@ enum Operator {
     Pack(Cargo, Vec<Route>),
     Sets,
     Route(Vec<Route>),
-    Chase(Box<Description>, Exchange),
+    Chase(Box<Description>),
     Parts(Staging),
 }
 
@@ -108,7 +108,7 @@ fn describe(plan: &dyn ExecutionPlan) -> Option<Operator> {
     })
     .or_else(|| {
         plan.downcast_ref().map(|it: &SaturationChaseExec| {
-            Operator::Chase(Box::new(it.analysis.description.clone()), it.exchange)
+            Operator::Chase(Box::new(it.analysis.description.clone()))
         })
     })
     .or_else(|| {
@@ -196,13 +196,12 @@ impl PhysicalExtensionCodec for ChaseCodec {
             Operator::Pack(cargo, routes) => Arc::new(PackExec::new(cargo, routes, inputs)),
             Operator::Sets => Arc::new(SaturationSetsExec::new(inputs)),
             Operator::Route(routes) => Arc::new(RouteExec::new(routes, inputs)),
-            Operator::Chase(description, exchange) => {
+            Operator::Chase(description) => {
                 let analysis = Analysis::new(*description)?;
                 let envelope = Arc::new(Envelope::new(&analysis));
-                Arc::new(SaturationChaseExec::new(
+                Arc::new(SaturationChaseExec::of_parcels(
                     Arc::new(analysis),
                     envelope,
-                    exchange,
                     inputs,
                 ))
             }

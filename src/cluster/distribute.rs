@@ -1,4 +1,4 @@
-//! Replaces the exchange inside `SaturationChaseExec` with shuffles that Ballista carries out.
+//! Replaces `ExchangeExec` with shuffles that Ballista carries out.
 
 use std::sync::Arc;
 
@@ -14,25 +14,33 @@ use super::pack::{Cargo, PackExec};
 use super::route::RouteExec;
 use super::sets::SaturationSetsExec;
 use crate::analysis::{Route, Routing};
-use crate::exec::{Exchange, SaturationChaseExec};
+use crate::exec::{ExchangeExec, SaturationChaseExec};
 use crate::shuffle::parcel;
 
 pub fn distribute(plan: Arc<dyn ExecutionPlan>) -> Result<Arc<dyn ExecutionPlan>> {
     plan.transform_down(|plan| match plan.downcast_ref::<SaturationChaseExec>() {
-        Some(
-            chase @ SaturationChaseExec {
-                exchange: Exchange::Shared(partitions),
-                ..
-            },
-        ) if !chase.children().is_empty() => shuffled(chase, *partitions).map(Transformed::yes),
+        Some(chase) if !mappings(chase.children()[0]).is_empty() => {
+            shuffled(chase).map(Transformed::yes)
+        }
         _ => Ok(Transformed::no(plan)),
     })
     .data()
 }
 
-fn shuffled(chase: &SaturationChaseExec, partitions: usize) -> Result<Arc<dyn ExecutionPlan>> {
+/// The inputs of the exchange in `plan`. An optimiser may have put operators above that.
+fn mappings(plan: &Arc<dyn ExecutionPlan>) -> Vec<&Arc<dyn ExecutionPlan>> {
+    match plan.is::<ExchangeExec>() {
+        true => plan.children(),
+        false => plan.children().into_iter().flat_map(mappings).collect(),
+    }
+}
+
+fn shuffled(chase: &SaturationChaseExec) -> Result<Arc<dyn ExecutionPlan>> {
     let (mut assignments, mut links, mut linked) = (Vec::new(), Vec::new(), Vec::new());
-    for (input, layout) in chase.children().into_iter().zip(&chase.analysis.layouts) {
+    for (input, layout) in mappings(chase.children()[0])
+        .into_iter()
+        .zip(&chase.analysis.layouts)
+    {
         let pack = |cargo, routes| {
             Arc::new(PackExec::new(cargo, routes, vec![Arc::clone(input)]))
                 as Arc<dyn ExecutionPlan>
@@ -58,13 +66,12 @@ fn shuffled(chase: &SaturationChaseExec, partitions: usize) -> Result<Arc<dyn Ex
         )?)]));
         parcels = Arc::new(RouteExec::new(linked, vec![gathered(sets), parcels]));
     }
-    let by_bucket = Partitioning::Hash(vec![col("bucket", &parcel::SCHEMA)?], partitions);
+    let by_bucket = Partitioning::Hash(vec![col("bucket", &parcel::SCHEMA)?], chase.partitions());
     let input = Arc::new(RepartitionExec::try_new(parcels, by_bucket)?);
     let (analysis, envelope) = (Arc::clone(&chase.analysis), Arc::clone(&chase.envelope));
-    Ok(Arc::new(SaturationChaseExec::new(
+    Ok(Arc::new(SaturationChaseExec::of_parcels(
         analysis,
         envelope,
-        Exchange::Shuffled,
         vec![input],
     )))
 }

@@ -16,7 +16,7 @@ use super::sets::PAIRS;
 use crate::analysis::Route;
 use crate::error::Result;
 use crate::exec::operator::{Base, memory_limit, operator_methods, partition_count};
-use crate::shuffle::{BlockId, Packed, Packer, for_each_link, one_link, parcel};
+use crate::shuffle::{Packed, Packer, for_each_link, one_link, parcel};
 
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
 pub enum Cargo {
@@ -73,7 +73,8 @@ impl ExecutionPlan for PackExec {
         partition: usize,
         context: Arc<TaskContext>,
     ) -> datafusion::error::Result<SendableRecordBatchStream> {
-        let mut packer = Packer::new(&self.routes, memory_limit(&context) / 8);
+        let budget = memory_limit(&context) / 8 / self.routes.len().max(1);
+        let mut packers = Vec::from_iter(self.routes.iter().map(|it| Packer::new(it, budget)));
         let reservation = MemoryConsumer::new("PackExec").register(context.memory_pool());
         let bytes = MetricBuilder::new(&self.base.metrics).counter("packed_bytes", partition);
         let (cargo, routes) = (self.cargo, self.routes.clone());
@@ -82,23 +83,28 @@ impl ExecutionPlan for PackExec {
             .map(Some)
             .chain(stream::iter([None]))
             .map(move |batch| {
-                let chunks = match batch {
-                    Some(batch) => packer.push(&batch?)?,
-                    None => packer.finish(),
+                let chunks: Vec<Vec<Packed>> = match batch.transpose()? {
+                    Some(batch) => packers
+                        .iter_mut()
+                        .map(|it| it.push(batch.columns()))
+                        .collect::<Result<_>>()?,
+                    None => packers.drain(..).map(Packer::finish).collect(),
                 };
-                reservation.resize(packer.memory());
-                Result::<_>::Ok(stream::iter(chunks.into_iter().map(Result::<_>::Ok)))
+                reservation.resize(packers.iter().map(Packer::memory).sum());
+                let numbered = chunks.into_iter().enumerate();
+                let chunks = numbered.flat_map(|(route, own)| {
+                    own.into_iter().map(move |it| Result::<_>::Ok((route, it)))
+                });
+                Result::<_>::Ok(stream::iter(Vec::from_iter(chunks)))
             });
         Ok(self.base.stream(
             chunks
                 .try_flatten()
-                .map(move |chunk: Result<(BlockId, Packed)>| {
-                    let (id, packed) = chunk?;
-                    let batch = match (cargo, &packed, routes.iter().find(|route| route.id == id)) {
-                        (Cargo::Links, Packed::Unrouted(chunk), Some(route)) => {
-                            pairs(route, chunk)?
-                        }
-                        _ => parcel::encode(id, &packed)?,
+                .map(move |chunk: Result<(usize, Packed)>| {
+                    let (route, packed) = chunk?;
+                    let batch = match (cargo, &packed) {
+                        (Cargo::Links, Packed::Loose(chunk)) => pairs(&routes[route], chunk)?,
+                        _ => parcel::encode(routes[route].id, &packed)?,
                     };
                     for column in batch.columns() {
                         bytes.add(column.to_data().get_slice_memory_size()?);

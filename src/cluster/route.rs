@@ -99,7 +99,7 @@ impl ExecutionPlan for RouteExec {
                 let mut routed = Vec::new();
                 for (id, packed) in parcel::decode(&batch)? {
                     match (packed, routes.iter().find(|route| route.id == id)) {
-                        (Packed::Unrouted(chunk), Some(route)) => {
+                        (Packed::Loose(chunk), Some(route)) => {
                             let set = |key| mix(sets.sets.get(&key).copied().unwrap_or(key));
                             let hashes = one_link(route, &chunk).into_iter().map(set);
                             let sorted = Sorted::by_hash(&chunk, hashes).into_iter();

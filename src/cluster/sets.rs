@@ -88,7 +88,8 @@ impl ExecutionPlan for SaturationSetsExec {
         let reservation = MemoryConsumer::new("SaturationSetsExec").register(context.memory_pool());
         let mut input = self.base.inputs[0].execute(partition, context)?;
         let find = async move {
-            let (mut numbers, mut keys, mut sets) = (HashMap::new(), Vec::new(), Sets::new(0));
+            let (mut numbers, mut keys, mut sets) =
+                (HashMap::new(), Vec::new(), Sets::<u32>::new(0));
             while let Some(batch) = input.try_next().await? {
                 let mut number = |key: u64| {
                     *numbers.entry(key).or_insert_with(|| {

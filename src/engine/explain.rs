@@ -2,16 +2,15 @@
 
 use std::fmt::Write;
 
-use crate::analysis::{
-    Analysis, Block, Component, ConflictGraph, Routing, Source, occurrences, with_hidden_tables,
-};
+use super::stages;
+use crate::analysis::{Analysis, ConflictGraph, occurrences, with_hidden_tables};
 use crate::error::Result;
 use crate::model::{HeadTerm, Scenario};
 
 /// Beyond this many, a list says how many more there are.
 const LISTED: usize = 50;
 
-fn list(items: impl IntoIterator<Item = impl AsRef<str>>) -> String {
+pub(super) fn list(items: impl IntoIterator<Item = impl AsRef<str>>) -> String {
     let mut items: Vec<String> = items
         .into_iter()
         .map(|item| item.as_ref().to_owned())
@@ -28,8 +27,13 @@ fn list(items: impl IntoIterator<Item = impl AsRef<str>>) -> String {
     }
 }
 
-pub fn analysis(analysis: &Analysis, on_cluster: bool) -> String {
-    let scenario = &analysis.scenario;
+pub fn analysis(analysis: &Analysis) -> String {
+    let mut scenario = analysis.scenario.clone();
+    // A feed is shown with its stage.
+    scenario
+        .mappings
+        .truncate(analysis.description.scenario.mappings.len());
+    let scenario = &scenario;
     let graph = ConflictGraph::new(scenario);
     let name = |mapping: usize| scenario.mappings[mapping].name.as_str();
     let mut text = String::new();
@@ -60,14 +64,12 @@ pub fn analysis(analysis: &Analysis, on_cluster: bool) -> String {
         list(edges),
         list(components)
     );
-    for component in &analysis.components {
-        describe_component(&mut text, analysis, component, on_cluster);
-    }
-    if !analysis.implied.is_empty() {
+    stages::describe(&mut text, analysis);
+    if !analysis.foreign_keys.implied.is_empty() {
         _ = writeln!(
             text,
             "satisfied by the mappings themselves: {}",
-            list(&analysis.implied)
+            list(&analysis.foreign_keys.implied)
         );
     }
     let companions = analysis
@@ -81,69 +83,6 @@ pub fn analysis(analysis: &Analysis, on_cluster: bool) -> String {
         });
     _ = write!(text, "label columns: {}", list(companions));
     text
-}
-
-fn describe_component(
-    text: &mut String,
-    analysis: &Analysis,
-    component: &Component,
-    on_cluster: bool,
-) {
-    let tables = component
-        .relations
-        .iter()
-        .map(|relation| &analysis.scenario.tables[relation.table].name);
-    _ = writeln!(text, "tables {}", list(tables));
-    _ = writeln!(
-        text,
-        "  {}",
-        match (component.routing, on_cluster) {
-            (Routing::ByKey, _) => "partitioned by the hash of one link key",
-            (Routing::BySet, _) =>
-                "partitioned by the connected components of the link keys' hashes",
-            (Routing::Whole, false) => "chased as one Saturation Set, in a single task",
-            (Routing::Whole, true) =>
-                "chased as one Saturation Set, in a single task on one executor",
-        }
-    );
-    if component.has_rules() {
-        _ = writeln!(
-            text,
-            "  target tgds: {}",
-            list(component.tgds.iter().map(|tgd| &tgd.name))
-        );
-        _ = writeln!(
-            text,
-            "  general egds: {}",
-            list(component.egds.iter().map(|egd| &egd.name))
-        );
-        return;
-    }
-    for block in &component.blocks {
-        let mapping = &analysis.scenario.mappings[block.mapping];
-        let keys = block.link_keys.iter().map(|key| {
-            let values = key
-                .columns
-                .iter()
-                .filter_map(|&column| value_in(block, column));
-            format!(
-                "({})",
-                values
-                    .map(|value| mapping.values[value].sql.as_str())
-                    .collect::<Vec<_>>()
-                    .join(", ")
-            )
-        });
-        _ = writeln!(text, "  link keys of {}: {}", mapping.name, list(keys));
-    }
-}
-
-/// The mapping's value that one of a block's columns holds.
-fn value_in(block: &Block, wanted: usize) -> Option<usize> {
-    block.slots.iter().find_map(|slot| match slot.source {
-        Source::Value { column, value } if column == wanted => Some(value),
-        _ => None,
-    })
 }
 
 fn term_name(

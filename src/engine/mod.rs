@@ -2,6 +2,7 @@
 
 mod explain;
 mod run;
+mod stages;
 
 use std::sync::Arc;
 
@@ -13,7 +14,6 @@ use datafusion::physical_plan::display::DisplayableExecutionPlan;
 pub use run::Cluster;
 
 use crate::analysis::{Analysis, Description, Trace};
-use crate::chase::{Report, TraceLine};
 use crate::error::{Error, Result};
 use crate::label;
 use crate::model::ChaseOptions;
@@ -21,6 +21,7 @@ use crate::output::{ChaseResult, Storage};
 use crate::plan;
 use crate::program::Program;
 use crate::progress::Progress;
+use crate::report::{Report, TraceLine};
 use crate::rows::rows_as_text;
 use run::Run;
 
@@ -54,7 +55,7 @@ impl Job {
     pub async fn explain_analyze(self) -> Result<Outcome> {
         let mut run = self.prepare(None)?;
         let (result, report, plan) = run.chase().await?;
-        let analysis = explain::analysis(&run.analysis, run.cluster().is_some());
+        let analysis = explain::analysis(&run.analysis);
         let plan = plan.with_metrics();
         let rows = plan_rows(vec![("analysis", analysis), ("Plan with Metrics", plan)])?;
         Ok(Outcome {
@@ -70,10 +71,7 @@ impl Job {
         let staging = run.into.clone().map(|url| run.staging(url));
         let (logical, physical) = run.plan(staging).await?;
         plan_rows(vec![
-            (
-                "analysis",
-                explain::analysis(&run.analysis, run.cluster().is_some()),
-            ),
+            ("analysis", explain::analysis(&run.analysis)),
             ("logical_plan", logical.display_indent().to_string()),
             (
                 "physical_plan",
@@ -99,18 +97,6 @@ impl Job {
             table,
             rows: hashes,
         }))?;
-        let mut components = run.analysis.components.iter();
-        let component = components.find(|component| {
-            component
-                .relations
-                .iter()
-                .any(|relation| relation.table == table)
-        });
-        if let Some(tgd) = component.and_then(|component| component.tgds.first()) {
-            let name = &run.analysis.scenario.tables[table].name;
-            return Err(Error::new(format!("EXPLAIN ROW cannot trace {name}, because the target tgd {} takes part in its chase", tgd.name))
-                .hint("drop that dependency and chase again to see what the mappings and egds contribute"));
-        }
         let (_, report, _) = run.chase().await?;
         trace_rows(&rows, &report.trace)
     }
@@ -140,6 +126,7 @@ impl Job {
             unrepeatable,
             body_rows,
             trace,
+            on_cluster,
         })?;
         Ok(Run::new(self.state, analysis, bodies, self.into, storage))
     }

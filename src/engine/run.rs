@@ -14,7 +14,6 @@ use datafusion::physical_plan::{ExecutionPlan, execute_stream};
 use futures::{StreamExt, TryStreamExt, stream};
 
 use crate::analysis::Analysis;
-use crate::chase::{Report, conflict_columns};
 use crate::error::{ErrorKind, Result};
 use crate::exec::operator::memory_limit;
 use crate::exec::{Envelope, Written, compact_kept_batches};
@@ -25,6 +24,7 @@ use crate::output::{
 };
 use crate::plan;
 use crate::program::Body;
+use crate::report::{Report, conflict_columns};
 
 /// Other machines that run a chase. A session has one as an `Arc<dyn Cluster>` extension of its config.
 #[async_trait]

@@ -21,10 +21,10 @@ use serde::{Deserialize, Serialize};
 
 use super::operator::{Base, operator_methods, partition_count};
 use super::sorts::share_among_sorts;
-use crate::analysis::{Analysis, AssignmentColumn, Firing, Layout, occurrences, plain_type};
+use crate::analysis::{Analysis, AssignmentColumn, Firing, Layout, occurrences};
 use crate::error::{Error, Result};
 use crate::label;
-use crate::model::{HeadTerm, LABEL_TYPE, Mapping};
+use crate::model::{HeadTerm, LABEL_TYPE, Mapping, plain_type};
 use crate::rows::{normalize_floats, rows_as_text};
 use crate::shuffle::{explain_full_disk, null_rows};
 
@@ -74,7 +74,10 @@ impl AssignmentSpec {
                         storage
                     }
                 }
-                AssignmentColumn::Skolem { .. } | AssignmentColumn::Firing => &LABEL_TYPE,
+                AssignmentColumn::Skolem { .. }
+                | AssignmentColumn::Firing
+                | AssignmentColumn::Label { .. } => &LABEL_TYPE,
+                AssignmentColumn::Handle { .. } | AssignmentColumn::Weight => &DataType::UInt32,
                 AssignmentColumn::Priority => &DataType::Binary,
                 AssignmentColumn::SourceRow => &DataType::Utf8,
             };
@@ -176,6 +179,10 @@ impl Firings<'_> {
             AssignmentColumn::Skolem { existential } => self.skolem_term(*existential),
             // It depends on the values, and is put in below.
             AssignmentColumn::Firing => Ok(new_null_array(&DataType::Null, self.rows)),
+            AssignmentColumn::Label { .. } => Ok(new_null_array(&LABEL_TYPE, self.rows)),
+            AssignmentColumn::Handle { .. } | AssignmentColumn::Weight => {
+                Ok(new_null_array(&DataType::UInt32, self.rows))
+            }
             AssignmentColumn::Priority => self.priority(),
             AssignmentColumn::SourceRow => {
                 let texts = rows_as_text(&self.spec.body_columns, self.body, self.rows)?;

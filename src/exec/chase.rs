@@ -1,30 +1,30 @@
-//! `SaturationChaseExec`: sorts assignments into unions of Saturation Sets, and chases those.
+//! `SaturationChaseExec`: chases the buckets that its input fills, stage by stage.
 
 use std::fmt;
 use std::sync::Arc;
 
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
-use datafusion::physical_plan::execution_plan::EmissionType;
+use datafusion::physical_plan::execution_plan::{EmissionType, reset_plan_states};
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan};
 use futures::{TryStreamExt, stream};
-use serde::{Deserialize, Serialize};
+use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 
 use super::envelope::Envelope;
-use super::gather::Gather;
-use super::operator::{Base, memory_limit, operator_methods};
-use super::queue::Queue;
-use super::run::{Metrics, Run};
+use super::exchange::{ExchangeExec, Orders};
+use super::execution::Execution;
+use super::metrics::Metrics;
+use super::operator::{Base, memory_limit, operator_methods, partition_count};
+use super::waves::Waves;
 use crate::analysis::Analysis;
 use crate::error::Result;
 
 /// How assignments reach the partition that chases them.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Exchange {
-    /// There is one input per mapping. This many partitions share their buckets, and each takes
-    /// the next when it is free.
-    Shared(usize),
-    /// There is one input, of packed assignments that a shuffle has partitioned by bucket.
+#[derive(Debug, Clone)]
+pub enum Input {
+    /// From an [`ExchangeExec`]. All partitions share its buckets.
+    Shared(Orders),
+    /// As parcels that a shuffle has partitioned by bucket. Each partition has buckets of its own.
     #[cfg(feature = "cluster")]
     Shuffled,
 }
@@ -33,44 +33,105 @@ pub struct SaturationChaseExec {
     base: Base,
     pub analysis: Arc<Analysis>,
     pub envelope: Arc<Envelope>,
-    pub exchange: Exchange,
-    shared: Arc<OnceCell<Result<Arc<Queue>>>>,
+    pub input: Input,
+    current: Mutex<Current>,
+}
+
+type SharedWaves = Arc<OnceCell<Result<Arc<Waves>>>>;
+
+/// The execution that partitions join as they start. One that starts again begins the next.
+#[derive(Default)]
+struct Current {
+    waves: SharedWaves,
+    started: Vec<usize>,
+    is_repeat: bool,
 }
 
 impl SaturationChaseExec {
-    pub fn new(
+    /// The chase of these mappings' assignments, with the exchange between.
+    pub fn of_mappings(
         analysis: Arc<Analysis>,
         envelope: Arc<Envelope>,
-        exchange: Exchange,
-        inputs: Vec<Arc<dyn ExecutionPlan>>,
+        partitions: usize,
+        mappings: Vec<Arc<dyn ExecutionPlan>>,
     ) -> Self {
-        let partitions = match exchange {
-            Exchange::Shared(partitions) => partitions,
-            #[cfg(feature = "cluster")]
-            Exchange::Shuffled => super::operator::partition_count(&inputs[0]),
-        };
-        let base = Base::new(
-            inputs,
-            Arc::clone(&envelope.schema),
-            partitions,
-            EmissionType::Final,
-        );
-        Self {
-            base,
+        let exchange = ExchangeExec::new(mappings);
+        let input = Input::Shared(exchange.orders.clone());
+        Self::new(
             analysis,
             envelope,
-            exchange,
-            shared: Arc::default(),
+            input,
+            partitions,
+            vec![Arc::new(exchange)],
+        )
+    }
+
+    #[cfg(feature = "cluster")]
+    pub fn of_parcels(
+        analysis: Arc<Analysis>,
+        envelope: Arc<Envelope>,
+        inputs: Vec<Arc<dyn ExecutionPlan>>,
+    ) -> Self {
+        Self::new(
+            analysis,
+            envelope,
+            Input::Shuffled,
+            partition_count(&inputs[0]),
+            inputs,
+        )
+    }
+
+    fn new(
+        analysis: Arc<Analysis>,
+        envelope: Arc<Envelope>,
+        input: Input,
+        partitions: usize,
+        inputs: Vec<Arc<dyn ExecutionPlan>>,
+    ) -> Self {
+        Self {
+            base: Base::new(
+                inputs,
+                Arc::clone(&envelope.schema),
+                partitions,
+                EmissionType::Final,
+            ),
+            analysis,
+            envelope,
+            input,
+            current: Mutex::default(),
         }
     }
 
     fn with_inputs(&self, inputs: Vec<Arc<dyn ExecutionPlan>>) -> Self {
-        Self::new(
-            Arc::clone(&self.analysis),
-            Arc::clone(&self.envelope),
-            self.exchange,
-            inputs,
-        )
+        let partitions = match self.input {
+            Input::Shared(_) => self.partitions(),
+            #[cfg(feature = "cluster")]
+            Input::Shuffled => partition_count(&inputs[0]),
+        };
+        let (analysis, envelope) = (Arc::clone(&self.analysis), Arc::clone(&self.envelope));
+        Self::new(analysis, envelope, self.input.clone(), partitions, inputs)
+    }
+
+    pub fn partitions(&self) -> usize {
+        self.base.properties.partitioning.partition_count()
+    }
+
+    /// The waves that a partition works on, and whether the input has run before.
+    fn join(&self, partition: usize) -> (SharedWaves, bool) {
+        let mut current = self.current.lock();
+        if current.started.contains(&partition) {
+            *current = Current {
+                is_repeat: true,
+                ..Current::default()
+            };
+        }
+        current.started.push(partition);
+        let joined = (Arc::clone(&current.waves), current.is_repeat);
+        // The plan may outlive the execution, and must not keep its memory.
+        if current.started.len() == self.partitions() {
+            current.waves = SharedWaves::default();
+        }
+        joined
     }
 }
 
@@ -83,13 +144,10 @@ impl fmt::Debug for SaturationChaseExec {
 impl DisplayAs for SaturationChaseExec {
     fn fmt_as(&self, _: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
         let strategy = format!("{:?}", self.analysis.options().strategy).to_lowercase();
-        let (components, partitions) = (
-            self.analysis.components.len(),
-            self.base.properties.partitioning.partition_count(),
-        );
+        let (stages, partitions) = (self.analysis.stages.len(), self.partitions());
         write!(
             f,
-            "SaturationChaseExec: strategy={strategy}, components={components}, partitions={partitions}"
+            "SaturationChaseExec: strategy={strategy}, stages={stages}, partitions={partitions}"
         )
     }
 }
@@ -98,7 +156,7 @@ impl ExecutionPlan for SaturationChaseExec {
     operator_methods!();
 
     fn benefits_from_input_partitioning(&self) -> Vec<bool> {
-        vec![false; self.base.inputs.len()]
+        vec![false]
     }
 
     fn execute(
@@ -107,38 +165,61 @@ impl ExecutionPlan for SaturationChaseExec {
         context: Arc<TaskContext>,
     ) -> datafusion::error::Result<SendableRecordBatchStream> {
         let (analysis, envelope) = (Arc::clone(&self.analysis), Arc::clone(&self.envelope));
-        let (inputs, metrics, exchange) = (
-            self.base.inputs.clone(),
+        let (child, input, metrics) = (
+            Arc::clone(&self.base.inputs[0]),
+            self.input.clone(),
             self.base.metrics.clone(),
-            self.exchange,
         );
-        let (workers, sharers, queue) = match exchange {
-            Exchange::Shared(partitions) => (partitions, 1, Arc::clone(&self.shared)),
+        let memory = memory_limit(&context);
+        let (workers, memory, (waves, is_repeat)) = match input {
+            Input::Shared(_) => (self.partitions(), memory, self.join(partition)),
             #[cfg(feature = "cluster")]
-            Exchange::Shuffled => (
-                1,
-                self.base.properties.partitioning.partition_count(),
-                Arc::default(),
-            ),
+            Input::Shuffled => (1, memory / self.partitions(), Default::default()),
         };
-        let prepare = move || async move {
-            let gather = Gather::new(Run {
-                metrics: Metrics::new(&metrics, partition, analysis.options().strategy),
-                progress: context.session_config().get_extension().unwrap_or_default(),
-                memory: memory_limit(&context) / sharers,
+        let fill = move || async move {
+            let metrics = Metrics::new(&metrics, partition, analysis.options().strategy);
+            let execution = Arc::new(Execution::new(
                 analysis,
-                envelope,
-                context,
+                Arc::clone(&context),
+                metrics,
                 workers,
-            });
-            match exchange {
-                Exchange::Shared(_) => gather.read_mappings(inputs).await?,
+                memory,
+            ));
+            match input {
+                Input::Shared(orders) => {
+                    let child = if is_repeat {
+                        reset_plan_states(child)?
+                    } else {
+                        child
+                    };
+                    orders.place(Arc::clone(&execution));
+                    for partition in 0..partition_count(&child) {
+                        let mut filling = child.execute(partition, Arc::clone(&context))?;
+                        while filling.try_next().await?.is_some() {}
+                    }
+                }
                 #[cfg(feature = "cluster")]
-                Exchange::Shuffled => gather.read_shuffled(&inputs[0], partition).await?,
+                Input::Shuffled => {
+                    read_parcels(&execution, child.execute(partition, context)?).await?
+                }
             }
-            gather.into_queue()
+            Waves::new(execution, envelope)
         };
-        let ready = async move { queue.get_or_init(prepare).await.clone().map(Queue::work) };
+        let ready = async move { waves.get_or_init(fill).await.clone().map(Waves::work) };
         Ok(self.base.stream(stream::once(ready).try_flatten()))
     }
+}
+
+#[cfg(feature = "cluster")]
+async fn read_parcels(execution: &Execution, mut parcels: SendableRecordBatchStream) -> Result<()> {
+    let metrics = &execution.metrics;
+    while let Some(batch) = parcels.try_next().await? {
+        metrics.timed(&metrics.shuffle_time, || {
+            (crate::shuffle::parcel::decode(&batch)?.into_iter()).try_for_each(|(id, packed)| {
+                metrics.assignments.add(packed.rows());
+                execution.keep_block(id, packed)
+            })
+        })?;
+    }
+    Ok(())
 }

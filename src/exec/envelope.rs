@@ -12,8 +12,8 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::analysis::Analysis;
-use crate::chase::{CONFLICTS_SCHEMA, Report};
 use crate::error::{Error, Result};
+use crate::report::{CONFLICTS_SCHEMA, Report};
 
 #[derive(Debug)]
 pub struct Envelope {

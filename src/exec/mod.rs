@@ -2,24 +2,33 @@
 //!
 //! ```text
 //! body plan ─► AssignmentExec ─┐
-//! body plan ─► AssignmentExec ─┼─► SaturationChaseExec ─► ParquetPartsExec
+//! body plan ─► AssignmentExec ─┼─► ExchangeExec ─► SaturationChaseExec ─► ParquetPartsExec
 //! body plan ─► AssignmentExec ─┘
 //! ```
+//!
+//! One execution of `SaturationChaseExec` is a series of [`waves`]. In each, the assignments that had
+//! no bucket yet get one ([`routing`]), and all partitions take units from a [`queue`].
 
 mod assignment;
 mod chase;
 mod compact;
 mod envelope;
-mod gather;
+mod exchange;
+mod execution;
+mod feeds;
+mod metrics;
 pub mod operator;
 mod parts;
 mod queue;
-mod run;
+mod routing;
 mod sorts;
+mod unit;
+mod waves;
 
 pub use assignment::{AssignmentExec, AssignmentSpec};
-pub use chase::{Exchange, SaturationChaseExec};
+pub use chase::{Input, SaturationChaseExec};
 pub use compact::compact_kept_batches;
 pub use envelope::Envelope;
+pub use exchange::ExchangeExec;
 pub use parts::{ParquetPartsExec, Written};
 pub use sorts::share_among_sorts;

@@ -16,9 +16,9 @@ use serde::{Deserialize, Serialize};
 
 use super::envelope::{Envelope, from_json, to_json};
 use super::operator::{Base, memory_limit, operator_methods, partition_count};
-use crate::chase::Report;
 use crate::error::Result;
 use crate::output::{PartWriter, StagedPart, Staging};
+use crate::report::Report;
 
 /// More tables than this do not keep a file open.
 const OPEN_FILES: usize = 32;

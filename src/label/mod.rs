@@ -4,6 +4,7 @@
 mod encode;
 mod stored;
 
+use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_128;
 
 pub use encode::hash_rows;
@@ -15,8 +16,14 @@ use crate::model::Existential;
 /// if all its parts were.
 const PLAIN: u128 = 1 << 127;
 
+crate::index::index_types! {
+    /// Stands for an unknown that is in several blocks, until its final label is known. Handles are
+    /// counted out within one run, and never reach a result.
+    Handle;
+}
+
 /// Tells the unknowns of one firing apart.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
 pub struct Salt(u128);
 
 impl Salt {

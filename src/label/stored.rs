@@ -187,7 +187,7 @@ mod tests {
                 column.append(&normalize_floats(to(source, stored)));
                 (
                     column,
-                    Stored::new(&crate::analysis::plain_type(source.data_type()), stored).unwrap(),
+                    Stored::new(&crate::model::plain_type(source.data_type()), stored).unwrap(),
                 )
             };
             let stored: Vec<_> = sources.iter().zip(&pairs).map(store).collect();

@@ -10,9 +10,10 @@ use datafusion::logical_expr::{Distinct, Expr, LogicalPlan, LogicalPlanBuilder};
 use datafusion::physical_plan::{StatisticsArgs, StatisticsContext};
 
 use super::planner::physical_plan;
-use crate::analysis::{Analysis, AssignmentColumn, Firing, plain_type};
+use crate::analysis::{Analysis, AssignmentColumn, Firing};
 use crate::error::Result;
 use crate::exec::AssignmentSpec;
+use crate::model::plain_type;
 use crate::program::Body;
 
 pub async fn assignment_input(

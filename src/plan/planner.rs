@@ -13,7 +13,7 @@ use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_planner::{DefaultPhysicalPlanner, ExtensionPlanner, PhysicalPlanner};
 
 use super::node::{ChaseNode, Operator};
-use crate::exec::{AssignmentExec, Exchange, ParquetPartsExec, SaturationChaseExec};
+use crate::exec::{AssignmentExec, ParquetPartsExec, SaturationChaseExec};
 
 pub async fn physical_plan(
     state: &SessionState,
@@ -56,11 +56,11 @@ impl ExtensionPlanner for ChasePlanner {
         Ok(Some(match &**operator {
             Operator::Assignment(spec) => Arc::new(AssignmentExec::new(Arc::clone(spec), inputs)),
             Operator::Chase(analysis, envelope) => {
-                let exchange = Exchange::Shared(session.config().target_partitions().max(1));
-                Arc::new(SaturationChaseExec::new(
+                let partitions = session.config().target_partitions().max(1);
+                Arc::new(SaturationChaseExec::of_mappings(
                     Arc::clone(analysis),
                     Arc::clone(envelope),
-                    exchange,
+                    partitions,
                     inputs,
                 ))
             }

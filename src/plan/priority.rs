@@ -4,8 +4,9 @@ use arrow::datatypes::DataType;
 use datafusion::logical_expr::binary::comparison_coercion;
 use datafusion::logical_expr::{Expr, ExprSchemable, cast};
 
-use crate::analysis::{Analysis, connected, plain_type};
+use crate::analysis::{Analysis, connected};
 use crate::error::{Error, Result};
+use crate::model::plain_type;
 use crate::program::Body;
 
 /// Each mapping's priority, if the chase uses it.
@@ -23,10 +24,13 @@ pub fn comparable(analysis: &Analysis, bodies: &[Body]) -> Result<Vec<Option<Exp
         ))
         .hint("give all mappings that write the same tables numbers, or all timestamps")
     };
-    let rivals = analysis
-        .components
-        .iter()
-        .map(|component| component.blocks.iter().map(|block| block.mapping));
+    let rivals = analysis.stages.iter().map(|stage| {
+        let ranked = stage
+            .blocks
+            .iter()
+            .filter(|it| it.priority_column.is_some());
+        ranked.map(|block| block.mapping)
+    });
     for mappings in connected(bodies.len(), rivals) {
         let (mut first, mut common) = (0, DataType::Null);
         for &mapping in &mappings {

@@ -157,6 +157,12 @@ impl<O: Offset> Column<O> {
         self.data.truncate(end);
     }
 
+    /// All rows as an array.
+    pub fn to_array(&self, data_type: &DataType) -> Result<ArrayRef> {
+        let row = |row: usize| if self.is_valid(row) { row as u32 } else { NONE };
+        self.gather(&Vec::from_iter((0..self.len()).map(row)), data_type)
+    }
+
     /// The values in `rows` as an array, with NULL for [`NONE`].
     pub fn gather(&self, rows: &[u32], data_type: &DataType) -> Result<ArrayRef> {
         let nulls = NullBuffer::new(BooleanBuffer::collect_bool(rows.len(), |at| {

@@ -24,34 +24,18 @@ pub fn warm(values: impl Iterator<Item = u32>) {
     std::hint::black_box(values.fold(0, |all, value| all ^ value));
 }
 
-/// Has the system provide the pages for `more` items on `threads` threads, ahead of one that will fill
-/// them. A virtual machine may take seconds for a gigabyte.
-pub fn touch_pages<T: Default + Send>(items: &mut Vec<T>, more: usize, threads: usize) {
-    const PAGE: usize = 4 << 10;
-    const WORTH_A_THREAD: usize = 8 << 20;
-    let threads = threads.min(more * size_of::<T>() / WORTH_A_THREAD);
-    let room = items.spare_capacity_mut().get_mut(..more);
-    let Some(room) = room.filter(|_| threads > 1) else {
-        return;
-    };
-    std::thread::scope(|scope| {
-        for part in room.chunks_mut(more.div_ceil(threads)) {
-            let firsts = part.iter_mut().step_by(PAGE.div_ceil(size_of::<T>()));
-            let touch = || firsts.for_each(|item| _ = item.write(T::default()));
-            // Without a thread, the pages come when they are first used.
-            _ = std::thread::Builder::new().spawn_scoped(scope, touch);
-        }
-    });
-}
-
 /// Replaces `nodes` with their roots in a forest where `parent` gives a root itself. All climb a step
 /// at a time, so that their cache misses overlap. `shorten` is offered each node's grandparent.
 #[inline(always)]
-pub fn climb(nodes: &mut [u32], parent: impl Fn(u32) -> u32, shorten: impl Fn(u32, u32)) {
+pub fn climb<T: Copy + Default + PartialEq>(
+    nodes: &mut [T],
+    parent: impl Fn(T) -> T,
+    shorten: impl Fn(T, T),
+) {
     const BATCH: usize = 256;
     // Of those still climbing: the place in `nodes`, the node reached, and the two before it.
-    let (mut places, mut reached) = ([0_u8; BATCH], [0; BATCH]);
-    let (mut above, mut below, mut lowest) = ([0; BATCH], [0; BATCH], [0; BATCH]);
+    let (mut places, mut reached) = ([0_u8; BATCH], [T::default(); BATCH]);
+    let [mut above, mut below, mut lowest] = [reached; 3];
     for nodes in nodes.chunks_mut(BATCH) {
         // A loop that does nothing else keeps the most misses in flight.
         (above.iter_mut().zip(&*nodes)).for_each(|(above, &node)| *above = parent(node));

@@ -64,6 +64,16 @@ impl Chunk {
         }
     }
 
+    /// Appends rows of a chunk with the same columns. A chunk without columns takes on the other's.
+    pub fn extend(&mut self, other: &Self, rows: Range<usize>) {
+        if self.columns.is_empty() {
+            *self = Self::new(other.columns.iter().map(Column::width));
+        }
+        for (own, other) in self.columns.iter_mut().zip(&other.columns) {
+            own.extend(other, rows.clone());
+        }
+    }
+
     /// The chunk of these rows.
     pub fn take(&self, rows: &[u32]) -> Self {
         Self {

@@ -3,6 +3,7 @@
 use std::ops::{Range, Sub};
 
 use super::bytes::SHORT;
+use crate::index::Idx;
 
 /// A position in a column's bytes.
 pub trait Offset: Copy + Default + Ord + Sub<Output = Self> {
@@ -75,6 +76,21 @@ impl<O: Offset> Column<O> {
             offsets: Vec::new(),
             nulls: Nulls::None,
         }
+    }
+
+    /// A column of these numbers.
+    pub fn from_numbers<I: Idx>(numbers: impl Iterator<Item = I>) -> Self {
+        Self::from_values(
+            numbers
+                .map(|it| (it.index() as u32).to_ne_bytes())
+                .collect(),
+        )
+    }
+
+    /// These rows of a column of 32-bit numbers.
+    pub fn numbers<I: Idx>(&self, rows: Range<usize>) -> impl ExactSizeIterator<Item = I> {
+        let values = self.values()[rows].iter();
+        values.map(|&bytes| I::new(u32::from_ne_bytes(bytes) as usize))
     }
 
     /// The rows of a column that [`Self::from_values`] made.

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::bytes::{self, TINY};
-use super::{Column, IdTable, LargeColumn, NONE, Offset, extend_where, touch_pages};
+use super::{Column, IdTable, LargeColumn, NONE, Offset, extend_where};
 
 const BATCH: usize = 1024;
 const MOST_TINY: usize = 1 << 17;
@@ -51,18 +51,50 @@ impl Dictionary {
 
     /// Makes room for `count` values in all that are like those so far. Growing a large dictionary
     /// step by step would touch twice the memory.
-    pub fn reserve(&mut self, count: usize, threads: usize) {
+    pub fn reserve(&mut self, count: usize) {
         let len = self.values.len();
         let more = count.saturating_sub(len);
-        self.table.reserve_on(more, threads);
+        self.table.reserve(more);
         let (spare, bytes) = (
             more + more / 8,
             self.values.data().len().div_ceil(len.max(1)),
         );
         self.values.reserve(spare, spare * bytes);
-        let expected = more * self.values.data().len() / len.max(1);
-        touch_pages(&mut self.values.data, expected, threads);
-        touch_pages(&mut self.values.offsets, more, threads);
+    }
+
+    /// About how many distinct values there are in all, if the `rows` so far were drawn at random.
+    pub fn estimate_distinct(&self, rows: usize) -> usize {
+        // By the birthday bound, n values drawn from d repeat about n * n / 2d times.
+        let repeats = (rows - self.values.len()).max(1);
+        match repeats > rows / 2 {
+            true => self.values.len(),
+            false => rows.pow(2) / 2 / repeats,
+        }
+    }
+
+    /// The hash of each row, for [`Self::intern_hashed`].
+    pub fn hashes<O: Offset>(column: &Column<O>) -> Vec<u64> {
+        let mut hashes = vec![SEED; column.len()];
+        column.hash_into(0, &mut hashes);
+        hashes
+    }
+
+    /// Visits each of `rows`, none of which is NULL, with its number.
+    pub fn intern_hashed<O: Offset>(
+        &mut self,
+        column: &Column<O>,
+        rows: &[u32],
+        hashes: &[u64],
+        mut visit: impl FnMut(u32, u32),
+    ) {
+        for rows in rows.chunks(BATCH) {
+            let scratch = &mut self.scratch;
+            rows.clone_into(&mut scratch.rows);
+            scratch.hashes.clear();
+            (scratch.hashes).extend(rows.iter().map(|&row| hashes[row as usize] as u32));
+            self.look_up(column, false);
+            (rows.iter().zip(&self.scratch.numbers)).for_each(|(&row, &number)| visit(row, number));
+        }
     }
 
     /// Appends the number of each of these rows to `out`, and [`NONE`] for a NULL.
@@ -95,9 +127,7 @@ impl Dictionary {
             tiny,
             rows,
             hashes,
-            numbers,
-            new,
-            same,
+            ..
         } = &mut self.scratch;
         rows.clear();
         match column.has_nulls() {
@@ -130,6 +160,20 @@ impl Dictionary {
                     .map(|&row| wide[row as usize - batch.start] as u32),
             );
         }
+        self.look_up(column, is_tiny);
+    }
+
+    /// Numbers the rows in the scratch, whose hashes are there too.
+    fn look_up<O: Offset>(&mut self, column: &Column<O>, is_tiny: bool) {
+        let Scratch {
+            tiny,
+            rows,
+            hashes,
+            numbers,
+            new,
+            same,
+            ..
+        } = &mut self.scratch;
         // Equal hashes are taken for equal values, and checked afterwards.
         self.table.number(hashes, numbers, new);
         if is_tiny {
@@ -171,14 +215,14 @@ mod tests {
     use super::*;
 
     #[test]
-    fn room_made_on_several_threads_keeps_the_values() {
+    fn making_room_keeps_the_values() {
         let mut column = LargeColumn::new(0);
         for row in 0..3000 {
             column.push(format!("{:020}", row % 2000).as_bytes());
         }
         let (mut dictionary, mut numbers) = (Dictionary::new(LargeColumn::new(0), 0), Vec::new());
         dictionary.intern(&column, 0..1000, &mut numbers);
-        dictionary.reserve(1_500_000, 3);
+        dictionary.reserve(1_500_000);
         dictionary.intern(&column, 1000..3000, &mut numbers);
         assert_eq!(numbers, Vec::from_iter((0..2000).chain(0..1000)));
         assert_eq!(dictionary.values.data(), &column.data()[..2000 * 20]);

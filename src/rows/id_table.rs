@@ -1,16 +1,16 @@
 //! A hash table of numbers whose keys live elsewhere. Unlike a general one, it says where a hash
 //! will land, so that a batch of lookups in a table far larger than the cache can wait together.
 
-use super::{AHEAD, NONE, prefetch, touch_pages, warm};
+use super::{AHEAD, NONE, prefetch, warm};
 
-/// Open addressing, at most half full. Each entry is a hash and a number.
+/// Open addressing, with at most `EIGHTHS` in eight entries used. Each is a hash and a number.
 #[derive(Default)]
-pub struct IdTable {
+pub struct IdTable<const EIGHTHS: usize = 4> {
     entries: Vec<(u32, u32)>,
     len: usize,
 }
 
-impl IdTable {
+impl<const EIGHTHS: usize> IdTable<EIGHTHS> {
     pub fn with_capacity(capacity: usize) -> Self {
         let mut table = Self::default();
         table.reserve(capacity);
@@ -23,27 +23,40 @@ impl IdTable {
 
     #[inline]
     pub fn reserve(&mut self, more: usize) {
-        self.reserve_on(more, 1);
-    }
-
-    #[inline]
-    pub fn reserve_on(&mut self, more: usize, threads: usize) {
-        if (self.len + more) * 2 >= self.entries.len() {
-            self.grow(((self.len + more) * 2 + 1).next_power_of_two(), threads);
+        let least = (self.len + more) * 8 / EIGHTHS;
+        if least >= self.entries.len() {
+            self.grow((least + 1).next_power_of_two());
         }
     }
 
     #[cold]
-    fn grow(&mut self, size: usize, threads: usize) {
-        let mut entries = Vec::with_capacity(size);
-        touch_pages(&mut entries, size, threads);
-        entries.resize(size, (0, NONE));
-        for (hash, number) in std::mem::replace(&mut self.entries, entries) {
+    fn grow(&mut self, size: usize) {
+        for (hash, number) in std::mem::replace(&mut self.entries, vec![(0, NONE); size]) {
             if number != NONE {
                 let place = self.probe(hash, |_| false);
                 self.entries[place] = (hash, number);
             }
         }
+    }
+
+    /// Empties the table and keeps its space.
+    pub fn clear(&mut self) {
+        self.entries.fill((0, NONE));
+        self.len = 0;
+    }
+
+    /// Each hash with its number.
+    pub fn entries(&self) -> impl Iterator<Item = (u32, u32)> {
+        self.entries.iter().copied().filter(|entry| entry.1 != NONE)
+    }
+
+    /// Starts to load the place of `hash` into the cache.
+    #[inline(always)]
+    pub fn prefetch(&self, hash: u32) {
+        prefetch(
+            &self.entries,
+            hash as usize & self.entries.len().wrapping_sub(1),
+        );
     }
 
     /// Makes room for these hashes, and brings their places into the cache.

@@ -14,7 +14,7 @@ mod picks;
 mod scatter;
 
 pub use arrays::{normalize_floats, rows_as_text, width_of};
-pub use batches::{AHEAD, climb, extend_where, prefetch, touch_pages, warm};
+pub use batches::{AHEAD, climb, extend_where, prefetch, warm};
 pub use chunk::{Chunk, Slice, pieces};
 pub use column::{Column, LargeColumn, Offset};
 pub use dictionary::Dictionary;

@@ -40,7 +40,7 @@ pub fn for_each_link(route: &Route, chunk: &Chunk, mut visit: impl FnMut(usize, 
 }
 
 fn hashes_of(route: &Route, space: u64, columns: &[usize], chunk: &Chunk) -> Vec<u64> {
-    let mut hashes = vec![mix(space | (route.id.0 as u64) << 32); chunk.rows()];
+    let mut hashes = vec![mix(space | u64::from(route.id.0.0) << 32); chunk.rows()];
     for &column in columns {
         chunk.columns[column].hash_into(0, &mut hashes);
     }

@@ -1,23 +1,38 @@
-//! Brings together the assignments that may collide. A union of Saturation Sets is a Saturation
-//! Set, so any partitioning that never separates two of them will do, and hash collisions cost nothing.
+//! Brings together the assignments that may collide, and holds whatever waits for a later step.
+//!
+//! A union of Saturation Sets is a Saturation Set, so any partitioning that never separates two
+//! colliding assignments will do, and hash collisions cost nothing.
+//!
+//! ```text
+//! assignments ─► Dispatcher ─► Packer ─► Store (buckets) ─► the kernel ─► Waiting (rows)
+//!                    │ first labels                            │ equalities      ▲ final labels
+//!                    └──────────────────► SharedClass ◄────────┘─────────────────┘
+//! ```
 
-mod collapse;
+mod cache;
+mod dispatcher;
 mod link;
-mod linked;
+mod namer;
 mod packer;
 #[cfg(feature = "cluster")]
 pub mod parcel;
+mod set_search;
 mod sets;
+mod shared;
 mod sorted;
 mod spill;
 mod store;
+mod waiting;
 
-pub use link::mix;
+pub use dispatcher::{Dispatched, Dispatcher, Handles};
 #[cfg(feature = "cluster")]
-pub use link::{for_each_link, one_link};
-pub use linked::{join_linked, sort_links};
-pub use packer::{BlockId, Packed, Packer, null_rows};
+pub use link::for_each_link;
+pub use link::{mix, one_link};
+pub use packer::{CHUNK_ROWS, Packed, Packer, null_rows};
+pub use set_search::{join_links, sort_links};
 pub use sets::Sets;
+pub use shared::{Offers, SharedClass};
 pub use sorted::Sorted;
-pub use spill::{Page, PageWriter, explain_full_disk};
+pub use spill::{Page, PageWriter, Pages, explain_full_disk};
 pub use store::{Lane, Piece, Store};
+pub use waiting::Waiting;

@@ -1,160 +1,157 @@
-//! Cuts a mapping's assignments into its blocks, and gathers them into chunks sorted by bucket.
+//! Gathers the assignments of one block into chunks, and sorts those by bucket if they have one.
 
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, BooleanArray, RecordBatch};
+use arrow::array::{Array, ArrayRef, BooleanArray};
 use arrow::buffer::{BooleanBuffer, NullBuffer};
 use arrow::compute::{filter, nullif};
 
-use super::collapse::Collapser;
+use super::cache::RowCache;
 use super::link::one_link;
-use super::sorted::Sorted;
+use super::sorted::{Rows, Sorted};
 use crate::analysis::{Firing, Route, Routing};
 use crate::error::{Error, Result};
 use crate::rows::{Chunk, width_of};
 
 /// A chunk should give each bucket a few cache lines, and still be sorted within the cache.
 /// Allocators round sizes up, so its columns should fall just short of a round one.
-const CHUNK_ROWS: usize = (7 << 13) - 64;
+pub const CHUNK_ROWS: usize = (7 << 13) - 64;
 const CHUNK_BYTES: usize = 8 << 20;
-
-/// A component, and one of its blocks.
-pub type BlockId = (usize, usize);
+/// More rows than this do not stay in the processor's cache.
+const CACHED_ROWS: usize = 1 << 18;
 
 pub enum Packed {
     Routed(Sorted),
-    /// Assignments whose bucket depends on their Saturation Set, which is not known yet.
-    Unrouted(Chunk),
+    /// Assignments whose bucket depends on their Saturation Set, or on labels yet to come.
+    Loose(Chunk),
+}
+
+impl Packed {
+    /// Empties `chunk`.
+    pub fn new(route: &Route, chunk: &mut Chunk) -> Vec<Self> {
+        let packed = match route.routing {
+            _ if chunk.rows() == 0 => Vec::new(),
+            _ if route.awaits_labels => vec![Self::Loose(chunk.detach())],
+            Routing::BySet => vec![Self::Loose(chunk.detach())],
+            Routing::ByKey => {
+                let sorted = Sorted::by_hash(chunk, one_link(route, chunk).into_iter());
+                sorted.into_iter().map(Self::Routed).collect()
+            }
+            Routing::Whole => vec![Self::Routed(Sorted::whole(chunk.detach(), route.id.0.0))],
+        };
+        chunk.clear();
+        packed
+    }
+
+    /// Lets `change` replace the columns of a chunk that is all in one bucket.
+    pub fn map_whole(self, change: impl FnOnce(&mut Chunk)) -> Self {
+        match self {
+            Self::Routed(Sorted {
+                rows: Rows::Plain(mut chunk),
+                shares,
+            }) => {
+                change(&mut chunk);
+                Self::Routed(Sorted::whole(chunk, shares[0].bucket))
+            }
+            other => other,
+        }
+    }
 }
 
 pub struct Packer {
-    blocks: Vec<Stage>,
-    chunk_bytes: usize,
-}
-
-/// The assignments of one block that do not make a chunk yet.
-struct Stage {
     route: Route,
+    /// The assignments that do not make a chunk yet.
     rows: Chunk,
-    collapser: Collapser,
+    cache: RowCache,
+    chunk_bytes: usize,
 }
 
 impl Packer {
     /// The packer holds about `budget` bytes at most.
-    pub fn new(routes: &[Route], budget: usize) -> Self {
-        let share = budget / 4 / routes.len().max(1);
-        let stage = |route: &Route| Stage {
+    pub fn new(route: &Route, budget: usize) -> Self {
+        Self {
             route: route.clone(),
             rows: Chunk::default(),
-            collapser: Collapser::new(share.min(CHUNK_BYTES * 2)),
-        };
-        Self {
-            blocks: routes.iter().map(stage).collect(),
-            chunk_bytes: share.min(CHUNK_BYTES),
+            cache: RowCache::new(CACHED_ROWS, (budget / 4).min(CHUNK_BYTES * 2)),
+            chunk_bytes: (budget / 4).min(CHUNK_BYTES),
         }
     }
 
-    pub fn memory(&self) -> usize {
-        self.blocks
-            .iter()
-            .map(|stage| stage.rows.memory() + stage.collapser.memory())
-            .sum()
+    pub fn route(&self) -> &Route {
+        &self.route
     }
 
-    /// Takes a batch of assignments, and returns the chunks that it completes.
-    pub fn push(&mut self, batch: &RecordBatch) -> Result<Vec<(BlockId, Packed)>> {
-        let mut full = Vec::new();
-        for stage in &mut self.blocks {
-            let mut start = 0;
-            while start < batch.num_rows() {
-                let count = (batch.num_rows() - start).min(CHUNK_ROWS - stage.rows.rows());
-                stage.append(&batch.slice(start, count))?;
-                start += count;
-                let rows = stage.rows.rows();
-                if rows == CHUNK_ROWS
-                    || (rows > 0 && stage.rows.data_bytes(0..rows) + rows * 8 >= self.chunk_bytes)
-                {
-                    full.extend(stage.pack(true));
-                }
+    pub fn memory(&self) -> usize {
+        self.rows.memory() + self.cache.memory()
+    }
+
+    /// Takes the columns of a batch of the mapping's assignments, and returns the chunks that it
+    /// completes.
+    pub fn push(&mut self, columns: &[ArrayRef]) -> Result<Vec<Packed>> {
+        let (arrays, mut full) = (block_columns(&self.route, columns)?, Vec::new());
+        let mut start = 0;
+        while start < arrays[0].len() {
+            let count = (arrays[0].len() - start).min(CHUNK_ROWS - self.rows.rows());
+            append(
+                &mut self.rows,
+                arrays.iter().map(|array| array.slice(start, count)),
+            )?;
+            start += count;
+            let rows = self.rows.rows();
+            if rows == CHUNK_ROWS || self.rows.data_bytes(0..rows) + rows * 8 >= self.chunk_bytes {
+                full.extend(self.pack(true));
             }
         }
         Ok(full)
     }
 
     /// Returns what is left.
-    pub fn finish(&mut self) -> Vec<(BlockId, Packed)> {
-        let stages = self.blocks.drain(..).filter(|stage| stage.rows.rows() > 0);
-        stages
-            .flat_map(|mut stage| stage.pack(stage.collapser.memory() > 0))
-            .collect()
+    pub fn finish(mut self) -> Vec<Packed> {
+        self.pack(self.rows.rows() > 0 && self.cache.memory() > 0)
+    }
+
+    fn pack(&mut self, collapse: bool) -> Vec<Packed> {
+        let mut distinct = collapse.then(|| self.cache.collapse(&self.rows)).flatten();
+        let packed = Packed::new(&self.route, distinct.as_mut().unwrap_or(&mut self.rows));
+        self.rows.clear();
+        packed
     }
 }
 
-impl Stage {
-    fn append(&mut self, batch: &RecordBatch) -> Result<()> {
-        let mut arrays: Vec<ArrayRef> = self
-            .route
-            .columns
+/// A block's part of the mapping's assignments.
+pub(super) fn block_columns(route: &Route, columns: &[ArrayRef]) -> Result<Vec<ArrayRef>> {
+    let mut arrays = Vec::from_iter(route.columns.iter().map(|&it| Arc::clone(&columns[it])));
+    let required = route.required.iter().map(|&column| &arrays[column]);
+    if required.clone().any(|array| array.logical_null_count() > 0) {
+        let kept = BooleanArray::new(!&null_rows(required, arrays[0].len()), None);
+        arrays = arrays
             .iter()
-            .map(|&column| Arc::clone(batch.column(column)))
-            .collect();
-        let required = self.route.required.iter().map(|&column| &arrays[column]);
-        if required.clone().any(|array| array.logical_null_count() > 0) {
-            let dropped = null_rows(required, batch.num_rows());
-            let kept = BooleanArray::new(!&dropped, None);
-            arrays = arrays
-                .iter()
-                .map(|array| filter(array, &kept))
-                .collect::<Result<_, _>>()?;
-        }
-        if self.rows.columns.is_empty() {
-            self.rows = Chunk::new(arrays.iter().map(|array| width_of(array.data_type())));
-        }
-        // Firings that only other blocks need would take space here, and hide repeats.
-        if let Firing::WhenNull(columns) = &self.route.firing {
-            let needed = null_rows(
-                columns.iter().map(|&column| &arrays[column]),
-                arrays[0].len(),
-            );
-            let firings = &mut arrays[self.route.firing_column];
-            *firings = nullif(firings, &BooleanArray::new(!&needed, None))?;
-        }
-        self.rows
-            .columns
-            .iter_mut()
-            .zip(&arrays)
-            .for_each(|(column, array)| column.append(array));
-        if u32::try_from(self.rows.memory()).is_err() {
-            return Err(
-                Error::new("one batch of a mapping's body has more than 4 GB")
-                    .hint("lower datafusion.execution.batch_size"),
-            );
-        }
-        Ok(())
+            .map(|it| filter(it, &kept))
+            .collect::<Result<_, _>>()?;
     }
+    // Firings that only other blocks need would take space here, and hide repeats.
+    if let Firing::WhenNull(watched) = &route.firing {
+        let needed = null_rows(watched.iter().map(|&it| &arrays[it]), arrays[0].len());
+        let firings = &mut arrays[route.firing_column];
+        *firings = nullif(firings, &BooleanArray::new(!&needed, None))?;
+    }
+    Ok(arrays)
+}
 
-    fn pack(&mut self, collapse: bool) -> Vec<(BlockId, Packed)> {
-        let mut distinct = collapse
-            .then(|| self.collapser.collapse(&self.rows))
-            .flatten();
-        let (chunk, route) = (distinct.as_mut().unwrap_or(&mut self.rows), &self.route);
-        let packed = match route.routing {
-            _ if chunk.rows() == 0 => Vec::new(),
-            Routing::ByKey => {
-                let sorted = Sorted::by_hash(chunk, one_link(route, chunk).into_iter());
-                sorted.into_iter().map(Packed::Routed).collect()
-            }
-            Routing::BySet => vec![Packed::Unrouted(chunk.detach())],
-            Routing::Whole => vec![Packed::Routed(Sorted::whole(
-                chunk.detach(),
-                route.id.0 as u32,
-            ))],
-        };
-        self.rows.clear();
-        packed
-            .into_iter()
-            .map(|packed| (route.id, packed))
-            .collect()
+pub(super) fn append(
+    chunk: &mut Chunk,
+    arrays: impl Iterator<Item = ArrayRef> + Clone,
+) -> Result<()> {
+    if chunk.columns.is_empty() {
+        *chunk = Chunk::new(arrays.clone().map(|array| width_of(array.data_type())));
+    }
+    (chunk.columns.iter_mut().zip(arrays)).for_each(|(column, array)| column.append(&array));
+    match u32::try_from(chunk.memory()) {
+        Ok(_) => Ok(()),
+        Err(_) => Err(
+            Error::new("one batch of a mapping's body has more than 4 GB")
+                .hint("lower datafusion.execution.batch_size"),
+        ),
     }
 }
 

@@ -10,7 +10,8 @@ use arrow::buffer::OffsetBuffer;
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef, UInt32Type};
 
 use super::sorted::Rows;
-use super::{BlockId, Packed, Sorted};
+use super::{Packed, Sorted};
+use crate::analysis::{BlockId, RouteId, StageId};
 use crate::error::Result;
 use crate::rows::{Chunk, Share};
 
@@ -20,13 +21,13 @@ const PARCEL_BYTES: usize = 8 << 10;
 pub static SCHEMA: LazyLock<SchemaRef> = LazyLock::new(|| {
     Arc::new(Schema::new(vec![
         Field::new("bucket", DataType::UInt32, true),
-        Field::new("component", DataType::UInt32, false),
+        Field::new("stage", DataType::UInt32, false),
         Field::new("block", DataType::UInt32, false),
         Field::new("assignments", DataType::Binary, false),
     ]))
 });
 
-pub fn encode((component, block): BlockId, packed: &Packed) -> Result<RecordBatch> {
+pub fn encode((stage, block): RouteId, packed: &Packed) -> Result<RecordBatch> {
     let mut parcels = Parcels::default();
     match packed {
         Packed::Routed(Sorted { rows, shares }) => {
@@ -35,7 +36,7 @@ pub fn encode((component, block): BlockId, packed: &Packed) -> Result<RecordBatc
                 .iter()
                 .try_for_each(|share| parcels.push_share(rows, share))?;
         }
-        Packed::Unrouted(chunk) => {
+        Packed::Loose(chunk) => {
             parcels.push(None, |out| chunk.encode(0..chunk.rows(), out));
         }
     }
@@ -44,15 +45,15 @@ pub fn encode((component, block): BlockId, packed: &Packed) -> Result<RecordBatc
         lengths,
         bytes,
     } = parcels;
-    let repeated = |number: usize| Arc::new(UInt32Array::from_value(number as u32, buckets.len()));
-    let (component, block) = (repeated(component), repeated(block));
+    let repeated = |number: u32| Arc::new(UInt32Array::from_value(number, buckets.len()));
+    let (stage, block) = (repeated(stage.0), repeated(block.0));
     let offsets = OffsetBuffer::from_lengths(lengths);
     let assignments = Arc::new(BinaryArray::try_new(offsets, bytes.into(), None)?);
     Ok(RecordBatch::try_new(
         Arc::clone(&SCHEMA),
         vec![
             Arc::new(UInt32Array::from(buckets)),
-            component,
+            stage,
             block,
             assignments,
         ],
@@ -99,13 +100,13 @@ impl Parcels {
 }
 
 /// One chunk for each block that has parcels in `batch`.
-pub fn decode(batch: &RecordBatch) -> Result<Vec<(BlockId, Packed)>> {
+pub fn decode(batch: &RecordBatch) -> Result<Vec<(RouteId, Packed)>> {
     let numbers = |column: usize| batch.column(column).as_primitive::<UInt32Type>();
-    let mut blocks: BTreeMap<BlockId, (Chunk, Vec<_>)> = BTreeMap::new();
+    let mut blocks: BTreeMap<RouteId, (Chunk, Vec<_>)> = BTreeMap::new();
     for (row, bucket) in numbers(0).iter().enumerate() {
         let id = (
-            numbers(1).value(row) as usize,
-            numbers(2).value(row) as usize,
+            StageId(numbers(1).value(row)),
+            BlockId(numbers(2).value(row)),
         );
         let (chunk, buckets) = blocks.entry(id).or_default();
         let start = chunk.rows();
@@ -113,7 +114,7 @@ pub fn decode(batch: &RecordBatch) -> Result<Vec<(BlockId, Packed)>> {
         buckets.extend(bucket.map(|bucket| (bucket, start..chunk.rows())));
     }
     let packed = |(chunk, buckets): (Chunk, Vec<_>)| match buckets.is_empty() {
-        true => Packed::Unrouted(chunk),
+        true => Packed::Loose(chunk),
         false => Packed::Routed(Sorted::plain(chunk, buckets)),
     };
     Ok(blocks
@@ -126,7 +127,7 @@ impl Packed {
     pub fn rows(&self) -> usize {
         match self {
             Self::Routed(sorted) => sorted.shares.iter().map(|share| share.rows as usize).sum(),
-            Self::Unrouted(chunk) => chunk.rows(),
+            Self::Loose(chunk) => chunk.rows(),
         }
     }
 }

@@ -1,46 +1,61 @@
 //! Union-find that many threads can use at once.
 
+use std::marker::PhantomData;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
+use crate::index::Idx;
 use crate::rows::climb;
 
 /// A parent is never greater than its child, so no order of updates can close a cycle, and every
 /// value that a thread may read is an ancestor. That is why relaxed ordering is enough.
-pub struct Sets(Vec<AtomicU32>);
+pub struct Sets<I>(Vec<AtomicU32>, PhantomData<fn(I)>);
 
-impl Sets {
-    pub fn new(count: u32) -> Self {
-        Self((0..count).map(AtomicU32::new).collect())
+impl<I: Idx> Sets<I> {
+    pub fn new(count: usize) -> Self {
+        Self((0..count as u32).map(AtomicU32::new).collect(), PhantomData)
+    }
+
+    pub fn len(&self) -> usize {
+        self.0.len()
     }
 
     /// Adds a member in a set of its own.
     #[cfg(feature = "cluster")]
-    pub fn add(&mut self) -> u32 {
-        let member = self.0.len() as u32;
-        self.0.push(AtomicU32::new(member));
-        member
+    pub fn add(&mut self) -> I {
+        self.0.push(AtomicU32::new(self.0.len() as u32));
+        I::new(self.0.len() - 1)
     }
 
     #[inline]
-    fn parent(&self, member: u32) -> u32 {
-        self.0[member as usize].load(Relaxed)
+    fn parent(&self, member: I) -> I {
+        I::new(self.0[member.index()].load(Relaxed) as usize)
     }
 
     #[inline]
-    pub fn find(&self, mut member: u32) -> u32 {
+    fn shorten(&self, member: I, ancestor: I) {
+        self.0[member.index()].store(ancestor.index() as u32, Relaxed);
+    }
+
+    #[inline]
+    pub fn is_root(&self, member: I) -> bool {
+        self.parent(member) == member
+    }
+
+    #[inline]
+    fn find(&self, mut member: I) -> I {
         loop {
             let parent = self.parent(member);
             let grandparent = self.parent(parent);
             if parent == grandparent {
                 return parent;
             }
-            self.0[member as usize].store(grandparent, Relaxed);
+            self.shorten(member, grandparent);
             member = grandparent;
         }
     }
 
     /// Joins the sets of each pair.
-    pub fn union_all(&self, pairs: &mut [[u32; 2]]) {
+    pub fn union_all(&self, pairs: &mut [[I; 2]]) {
         for pairs in pairs.chunks_mut(256) {
             self.find_all(pairs.as_flattened_mut());
             pairs.iter().for_each(|&[a, b]| self.union(a, b));
@@ -48,13 +63,13 @@ impl Sets {
     }
 
     #[inline]
-    pub fn union(&self, mut a: u32, mut b: u32) {
+    fn union(&self, mut a: I, mut b: I) {
         loop {
             (a, b) = (self.find(a), self.find(b));
-            let (low, high) = (a.min(b), a.max(b));
+            let (low, high) = (a.min(b).index() as u32, a.max(b).index());
             if a == b
-                || self.0[high as usize]
-                    .compare_exchange(high, low, Relaxed, Relaxed)
+                || self.0[high]
+                    .compare_exchange(high as u32, low, Relaxed, Relaxed)
                     .is_ok()
             {
                 return;
@@ -63,18 +78,17 @@ impl Sets {
     }
 
     /// The root of each of `members`.
-    pub fn roots(&self, members: std::ops::Range<u32>) -> Vec<u32> {
-        let mut roots: Vec<u32> = members.collect();
+    pub fn roots(&self, members: impl Iterator<Item = I>) -> Vec<I> {
+        let mut roots: Vec<I> = members.collect();
         self.find_all(&mut roots);
         roots
     }
 
-    fn find_all(&self, members: &mut [u32]) {
-        let parents = &self.0[..];
+    fn find_all(&self, members: &mut [I]) {
         climb(
             members,
-            |member| parents[member as usize].load(Relaxed),
-            |member, ancestor| parents[member as usize].store(ancestor, Relaxed),
+            |member| self.parent(member),
+            |member, ancestor| self.shorten(member, ancestor),
         );
     }
 }

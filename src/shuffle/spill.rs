@@ -9,6 +9,7 @@ use std::sync::Arc;
 use datafusion::error::DataFusionError;
 use datafusion::execution::disk_manager::DiskManager;
 use datafusion::execution::spill_file::{SpillFile, SpillWriter};
+use datafusion::physical_plan::metrics::SpillMetrics;
 use parking_lot::Mutex;
 
 use crate::error::{Error, Result};
@@ -36,6 +37,38 @@ pub struct Page {
     file: Arc<PageFile>,
     start: u64,
     len: usize,
+}
+
+/// Spill files for several threads to write to.
+pub struct Pages {
+    disk: Arc<DiskManager>,
+    idle: Mutex<Vec<PageWriter>>,
+    pub metrics: SpillMetrics,
+}
+
+impl Pages {
+    pub fn new(disk: Arc<DiskManager>, metrics: SpillMetrics) -> Self {
+        let idle = Mutex::default();
+        Self {
+            disk,
+            idle,
+            metrics,
+        }
+    }
+
+    /// Lends `write` a file. The pages that it makes can be read afterwards.
+    pub fn write<T>(&self, write: impl FnOnce(&mut PageWriter) -> Result<T>) -> Result<T> {
+        let idle = self.idle.lock().pop();
+        let mut writer = idle.map_or_else(|| PageWriter::create(&self.disk), Ok)?;
+        let (before, made) = (writer.written, write(&mut writer)?);
+        writer.flush()?;
+        self.metrics
+            .spilled_bytes
+            .add((writer.written - before) as usize);
+        self.metrics.spill_file_count.add(1);
+        self.idle.lock().push(writer);
+        Ok(made)
+    }
 }
 
 impl PageWriter {

@@ -5,29 +5,32 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use datafusion::execution::TaskContext;
-use datafusion::execution::disk_manager::DiskManager;
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
-use datafusion::physical_plan::metrics::SpillMetrics;
 use parking_lot::Mutex;
 
-use super::packer::BlockId;
 use super::sorted::{Rows, Sorted};
-use super::spill::{Page, PageWriter};
+use super::spill::{Page, PageWriter, Pages};
+use crate::analysis::{RouteId, SharedId, StageId};
 use crate::error::Result;
 use crate::rows::{Chunk, Share, Slice, prefetch};
 
 /// Decoded rows gather in chunks of about this size.
 const DECODED_BYTES: usize = 1 << 20;
 
+/// A page ends with the piece that takes it beyond this.
+const PAGE_BYTES: usize = 1 << 20;
+
 /// Rows of one shape and purpose.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Lane {
-    /// A block's assignments in their final buckets.
-    Routed(BlockId),
-    /// A block's assignments before their sets are known. A bucket is the number of its first row.
-    Unrouted(BlockId),
-    /// A component's link-key hashes, each with the number of its assignment.
-    Links(usize),
+    /// A block's assignments in their buckets.
+    Routed(RouteId),
+    /// A block's assignments before their buckets are known.
+    Loose(RouteId),
+    /// A stage's link-key hashes, each with the number of its assignment.
+    Links(StageId),
+    /// The labels that a shared class has been offered.
+    Offers(SharedId),
 }
 
 /// Some rows of one bucket.
@@ -130,24 +133,20 @@ struct Contents {
 
 pub struct Store {
     lanes: Mutex<BTreeMap<Lane, Contents>>,
-    idle_writers: Mutex<Vec<PageWriter>>,
     reservation: Arc<MemoryReservation>,
     /// Beyond this, rows are spilled even if the pool has room, which others will need.
     budget: usize,
-    disk: Arc<DiskManager>,
-    metrics: SpillMetrics,
+    pages: Arc<Pages>,
 }
 
 impl Store {
-    pub fn new(context: &TaskContext, budget: usize, metrics: SpillMetrics) -> Self {
+    pub fn new(context: &TaskContext, budget: usize, pages: Arc<Pages>) -> Self {
         let consumer = MemoryConsumer::new("SaturationChaseExec[assignments]").with_can_spill(true);
         Self {
             lanes: Mutex::default(),
-            idle_writers: Mutex::default(),
             reservation: Arc::new(consumer.register(context.memory_pool())),
             budget,
-            disk: Arc::clone(&context.runtime_env().disk_manager),
-            metrics,
+            pages,
         }
     }
 
@@ -191,6 +190,14 @@ impl Store {
         Ok(())
     }
 
+    /// Adds rows that have no bucket.
+    pub fn push_loose(&self, lane: Lane, chunk: Chunk) -> Result<()> {
+        match chunk.rows() {
+            0 => Ok(()),
+            _ => self.push(lane, Sorted::whole(chunk, 0)),
+        }
+    }
+
     pub fn spill_all(&self) -> Result<()> {
         while self.spill_largest_lane()? {}
         Ok(())
@@ -211,32 +218,31 @@ impl Store {
             return Ok(false);
         };
         pieces.sort_by_key(|piece| piece.bucket);
-        let idle = self.idle_writers.lock().pop();
-        let mut writer = idle.map_or_else(|| PageWriter::create(&self.disk), Ok)?;
-        let mut pages = Vec::new();
-        // A bucket that holds most of the data is cut into pages too.
-        for pieces in pieces.chunk_by(|a, b| a.bucket == b.bucket && a.bytes() < 64 << 10) {
+        let write = |writer: &mut PageWriter, pieces: &[Piece]| {
             for piece in pieces {
                 if let Place::Memory(resident, span) = &piece.place {
                     resident.rows.encode(span.clone(), &mut writer.buffer);
                 }
             }
-            let (page, rows) = (
-                writer.end_page()?,
-                pieces.iter().map(Piece::rows).sum::<usize>(),
-            );
-            self.metrics.spilled_bytes.add(page.len());
-            self.metrics.spilled_rows.add(rows);
-            pages.push(Piece {
+            let rows = pieces.iter().map(Piece::rows).sum::<usize>();
+            self.pages.metrics.spilled_rows.add(rows);
+            Ok(Piece {
                 bucket: pieces[0].bucket,
                 rows: rows as u32,
                 bytes: pieces.iter().map(Piece::bytes).sum(),
-                place: Place::Disk(Box::new(page)),
-            });
-        }
-        writer.flush()?;
-        self.metrics.spill_file_count.add(1);
-        self.idle_writers.lock().push(writer);
+                place: Place::Disk(Box::new(writer.end_page()?)),
+            })
+        };
+        // A bucket that holds most of the data is cut into pages too.
+        let mut bytes = 0;
+        let groups = pieces.chunk_by(|a, b| {
+            bytes += a.bytes();
+            let goes_on = a.bucket == b.bucket && bytes < PAGE_BYTES;
+            bytes *= usize::from(goes_on);
+            goes_on
+        });
+        let mut pages: Vec<Piece> =
+            (self.pages).write(|writer| groups.map(|it| write(writer, it)).collect())?;
         self.lanes
             .lock()
             .entry(lane)
@@ -246,13 +252,14 @@ impl Store {
         Ok(true)
     }
 
-    pub fn for_each_piece(&self, mut visit: impl FnMut(Lane, &Piece)) {
-        for (&lane, contents) in self.lanes.lock().iter() {
+    /// Visits the pieces of one lane.
+    pub fn for_each_piece(&self, lane: Lane, visit: impl FnMut(&Piece)) {
+        if let Some(contents) = self.lanes.lock().get(&lane) {
             contents
                 .resident
                 .iter()
                 .chain(&contents.spilled)
-                .for_each(|piece| visit(lane, piece));
+                .for_each(visit);
         }
     }
 

@@ -1,114 +1,130 @@
 //! Egds that are not FDs.
 
-use super::log::Logs;
-use super::rule::{Body, Cell, Variables};
-use crate::analysis::occurrences;
-use crate::chase::instance::{Dependency, Instance, Step};
+use super::body::Matcher;
+use super::joins::Joins;
+use super::pattern::Matches;
+use crate::analysis::{EgdRule, Operand, Stage};
+use crate::chase::ids::{Fact, Node};
+use crate::chase::instance::Instance;
+use crate::chase::journal::{Dependency, Matched, Step};
+use crate::chase::values::Forest;
 use crate::error::Result;
-use crate::model::Term;
 
-pub struct EgdRule {
+pub struct Egd<'a> {
     number: usize,
-    body: Body,
-    equalities: Vec<Equality>,
+    rule: &'a EgdRule,
+    matcher: Matcher<'a>,
 }
 
-struct Equality {
-    class: usize,
-    variables: [usize; 2],
-    left: Cell,
-    /// Another cell, or the node of a constant.
-    right: Result<Cell, u32>,
+/// What one thread has found for one equality.
+#[derive(Default)]
+struct Pending {
+    /// The nodes to equate, and the fact of the first.
+    steps: Vec<(Fact, [Node; 2])>,
+    /// The match of each step, for `EXPLAIN ROW`.
+    matches: Vec<Matched>,
+    /// What the steps will equate, once they are so many that most must be needless.
+    equated: Option<Forest>,
 }
 
-impl EgdRule {
-    pub fn new(instance: &Instance, number: usize) -> Self {
-        let egd = &instance.component.egds[number];
-        let mut variables = Variables::new(&egd.name, occurrences(&egd.body).map(|(_, term)| term));
-        for (variable, other) in &egd.equalities {
-            variables.count_again(&Term::Variable(*variable));
-            variables.count_again(other);
-        }
-        let atoms = variables.atoms(instance, &egd.body);
-        let sides: Vec<(usize, [usize; 2])> = (egd.equalities.iter())
-            .filter_map(|(variable, other)| {
-                let ((relation, column), term) =
-                    occurrences(&egd.body).find(|(_, term)| **term == Term::Variable(*variable))?;
-                let class = instance.component.class_at(relation, column);
-                Some((
-                    class,
-                    [
-                        variables.number(instance, term, class)?,
-                        variables.number(instance, other, class)?,
-                    ],
-                ))
-            })
-            .collect();
-        let mut body = Body::new(atoms, variables.bindings(instance));
-        body.needed = sides.iter().flat_map(|(_, pair)| *pair).collect();
-        let equality = |(class, pair): (usize, [usize; 2])| {
-            let right = match variables.all[pair[1]].1 {
-                Some(constant) => Err(constant),
-                None => Ok(body.cell(pair[1])?),
-            };
-            Some(Equality {
-                class,
-                variables: pair,
-                left: body.cell(pair[0])?,
-                right,
-            })
-        };
-        let equalities = sides.into_iter().filter_map(equality).collect();
+impl<'a> Egd<'a> {
+    pub fn new(stage: &'a Stage, number: usize) -> Self {
+        let rule = &stage.rules.egds[number];
+        let needed = rule.equalities.iter().flatten().copied().collect();
         Self {
             number,
-            body,
-            equalities,
+            rule,
+            matcher: Matcher::new(&rule.body, needed, true),
         }
     }
 
     /// Returns whether anything was equated.
-    pub fn apply(&mut self, instance: &mut Instance, logs: &mut Logs) -> Result<bool> {
-        if !self.body.has_news(logs) {
+    pub fn apply(&mut self, instance: &mut Instance, joins: &mut Joins) -> Result<bool> {
+        let (rule, news) = (self.rule, self.matcher.news(instance));
+        if news == 0 {
             return Ok(false);
+        }
+        let reader = &*instance;
+        let found =
+            self.matcher
+                .for_each_new(reader, joins, |all: &mut Vec<Pending>, _, matches| {
+                    all.resize_with(rule.equalities.len(), Pending::default);
+                    for (equality, pending) in all.iter_mut().enumerate() {
+                        pending.add(reader, rule, equality, matches, news);
+                    }
+                    let steps = all.iter().map(|it| it.steps.capacity() * 12).sum::<usize>();
+                    reader.check_memory(steps * reader.supervisor.threads())
+                })?;
+        let mut count = 0;
+        for (equality, &[left, _]) in rule.equalities.iter().enumerate() {
+            let Some(Operand::Cell { atom, column }) = rule.body.operand(left) else {
+                continue;
+            };
+            let (dependency, relation) =
+                (Dependency::Egd(self.number), rule.body.atoms[atom].relation);
+            for pending in found.iter().filter_map(|all| all.get(equality)) {
+                count += pending.steps.len();
+                for (at, &(fact, nodes)) in pending.steps.iter().enumerate() {
+                    let step = Step {
+                        dependency,
+                        relation,
+                        fact,
+                        column,
+                        nodes,
+                    };
+                    instance.equate(step, || pending.matches[at].clone());
+                }
+            }
+            instance.note_changes(rule.body.variables[left].class);
+        }
+        instance.statistics.merges += count;
+        instance.catch_up(joins)?;
+        Ok(count > 0)
+    }
+}
+
+impl Pending {
+    fn add(
+        &mut self,
+        instance: &Instance,
+        rule: &EgdRule,
+        equality: usize,
+        matches: &Matches,
+        news: usize,
+    ) {
+        let (body, [left, right]) = (&rule.body, rule.equalities[equality]);
+        let Some(Operand::Cell { atom, .. }) = body.operand(left) else {
+            return;
+        };
+        let values = instance.values(body.variables[left].class);
+        if self.steps.len() > 4 * news.max(values.len() / 8) {
+            self.equated
+                .get_or_insert_with(|| Forest::new(values.len()));
         }
         // Equal constants are merged too when it matters who gave them.
         let every_match = instance.analysis.resolves();
-        let mut steps = vec![Vec::new(); self.equalities.len()];
-        let mut count = 0;
-        self.body.for_each_new(instance, logs, |_, found| {
-            for (equality, steps) in self.equalities.iter().zip(&mut steps) {
-                let [a, b] = equality.variables.map(|variable| found.bindings[variable]);
-                let Cell {
-                    atom,
-                    relation,
-                    column,
-                } = equality.left;
-                let right = equality
-                    .right
-                    .map_or_else(|constant| constant, |cell| cell.node(instance, found));
-                let nodes = [equality.left.node(instance, found), right];
-                if a != b || (every_match && nodes[0] != nodes[1]) {
-                    let dependency = Dependency::Egd(self.number);
-                    steps.push(Step {
-                        dependency,
-                        relation,
-                        fact: found.facts[atom],
-                        column,
-                        nodes,
-                    });
-                    count += 1;
-                }
+        let sides = [left, right].map(|variable| matches.nodes(instance, body, variable));
+        for (row, (a, b)) in matches.ids[left]
+            .iter()
+            .zip(&matches.ids[right])
+            .enumerate()
+        {
+            let nodes = [sides[0](row), sides[1](row)];
+            if a == b && !(every_match && nodes[0] != nodes[1]) {
+                continue;
             }
-            count * size_of::<Step>() * 2
-        })?;
-        for (equality, steps) in self.equalities.iter().zip(steps) {
-            steps
-                .into_iter()
-                .for_each(|step| instance.equate(equality.class, step));
-            instance.note_changes(equality.class);
+            if let Some(equated) = &mut self.equated {
+                let [a, b] = nodes.map(|node| equated.find(node));
+                if a == b {
+                    continue;
+                }
+                let (larger, smaller) = equated.by_size(a, b);
+                equated.link(larger, smaller);
+            }
+            self.steps.push((matches.facts[atom][row], nodes));
+            if instance.history().is_some() {
+                self.matches.push(matches.matched(body, row));
+            }
         }
-        instance.statistics.merges += count;
-        logs.catch_up(instance)?;
-        Ok(count > 0)
     }
 }

@@ -3,29 +3,34 @@
 //! Every rule finds all its triggers before it changes anything, and rules take turns in a fixed
 //! order, so the result does not depend on the order of facts. Egds and tgds that invent nothing run
 //! to a fixpoint before any tgd invents a value.
+//!
+//! What is new is told by the facts' numbers alone: a fact whose value changes is renewed, and so
+//! comes after all that a rule has seen.
 
+mod body;
 mod egd;
-mod log;
+mod joins;
 mod pattern;
-mod rule;
 mod tgd;
+mod triggers;
 
-use super::instance::Instance;
+use super::ids::Node;
+use super::instance::{Instance, check_count};
 use crate::error::{Error, Result};
-use egd::EgdRule;
-use log::Logs;
-use tgd::TgdRule;
+use crate::index::{Idx, each};
+use egd::Egd;
+use joins::Joins;
+use tgd::Tgd;
 
 pub fn chase(instance: &mut Instance) -> Result<()> {
-    let component = instance.component;
-    let tgds = component.tgds.iter().map(|tgd| TgdRule::new(instance, tgd));
-    let (mut inventing, full): (Vec<_>, Vec<_>) = tgds.partition(TgdRule::invents);
-    let egds = (0..component.egds.len())
-        .map(|egd| EgdRule::new(instance, egd))
-        .collect();
+    let stage = instance.stage;
+    let tgds = (0..stage.rules.tgds.len()).map(|number| Tgd::new(stage, number));
+    let (mut inventing, full): (Vec<_>, Vec<_>) = tgds.partition(|tgd| tgd.rule.invents);
     let mut chase = Chase {
-        logs: Logs::new(component),
-        egds,
+        joins: Joins::new(stage),
+        egds: (0..stage.rules.egds.len())
+            .map(|number| Egd::new(stage, number))
+            .collect(),
         full,
     };
     let max_rounds = instance.analysis.options().max_rounds;
@@ -33,12 +38,12 @@ pub fn chase(instance: &mut Instance) -> Result<()> {
     for round in 1.. {
         let mut fired = false;
         for tgd in &mut inventing {
-            if has_failed(instance) {
+            if instance.has_failed() {
                 return Ok(());
             }
-            if tgd.apply(instance, &mut chase.logs)? {
+            if tgd.apply(instance, &mut chase.joins)? {
                 if let Some(max) = max_rounds.filter(|&max| round > max) {
-                    let name = tgd.name();
+                    let name = &tgd.rule.name;
                     return Err(Error::new(format!(
                         "the chase has not ended after {max} rounds: {name} still adds rows"
                     ))
@@ -56,23 +61,23 @@ pub fn chase(instance: &mut Instance) -> Result<()> {
 }
 
 struct Chase<'a> {
-    logs: Logs,
-    egds: Vec<EgdRule>,
-    full: Vec<TgdRule<'a>>,
+    joins: Joins,
+    egds: Vec<Egd<'a>>,
+    full: Vec<Tgd<'a>>,
 }
 
 impl Chase<'_> {
     /// Applies everything that invents no value, until none of it applies.
     fn saturate(&mut self, instance: &mut Instance) -> Result<()> {
-        self.logs.catch_up(instance)?;
+        instance.catch_up(&self.joins)?;
         let mut changed = true;
-        while std::mem::take(&mut changed) && !has_failed(instance) {
+        while std::mem::take(&mut changed) && !instance.has_failed() {
             for egd in &mut self.egds {
-                changed |= egd.apply(instance, &mut self.logs)?;
+                changed |= egd.apply(instance, &mut self.joins)?;
             }
             if !changed {
                 for tgd in &mut self.full {
-                    changed |= tgd.apply(instance, &mut self.logs)?;
+                    changed |= tgd.apply(instance, &mut self.joins)?;
                 }
             }
         }
@@ -80,20 +85,42 @@ impl Chase<'_> {
     }
 }
 
-/// Whether there is no solution: constants clashed and may not be resolved, or those of rules did.
-fn has_failed(instance: &mut Instance) -> bool {
-    !instance.clashes.is_empty()
-        && (!instance.analysis.resolves() || instance.rule_constants_clash())
-}
-
 impl Instance<'_> {
-    /// A rule's constant outranks every source, so only another rule's can tie with it.
-    pub fn rule_constants_clash(&mut self) -> bool {
-        self.classes.iter_mut().any(|values| {
-            (0..values.rule_constants).any(|node| {
-                let root = values.find(node);
-                !values.is_constant(root)
+    /// Applies the FDs to termination, and renews the facts whose values have changed.
+    fn catch_up(&mut self, joins: &Joins) -> Result<()> {
+        self.apply_fds()?;
+        let (stage, mut changed) = (self.stage, Vec::new());
+        while let Some(relation) = self.agenda.next_relation() {
+            let (reader, facts) = (
+                self.agenda.of_rules(relation),
+                &mut self.relations[relation],
+            );
+            self.agenda.take_changed(reader, facts, &mut changed);
+            check_count(facts.end().index() + changed.len())?;
+            facts.renew(&changed);
+            let new = self.agenda.take_new(reader, facts)..facts.end();
+            for (column, plan) in stage.relations[relation].columns.iter().enumerate() {
+                let values = &mut self.classes[plan.class];
+                if stage.classes[plan.class].in_rules && values.may_change() {
+                    for fact in each(new.clone()).filter(|&fact| facts.is_alive(fact)) {
+                        values.watch(facts.cell(fact, column), reader, fact);
+                    }
+                }
+            }
+            self.account(each(new).len(), || Some(joins.memory()))?;
+        }
+        Ok(())
+    }
+
+    /// Whether there is no solution: constants clashed and may not be resolved, or those of rules did.
+    pub(super) fn has_failed(&self) -> bool {
+        // A rule's constant outranks every source, so only another rule's can tie with it.
+        let rules_clash = || {
+            self.classes.iter().any(|values| {
+                let mut constants = each(Node(0)..Node::new(values.origins().rule_constants()));
+                constants.any(|node| !values.constants().is_constant(values.find(node)))
             })
-        })
+        };
+        !self.clashes().is_empty() && (!self.analysis.resolves() || rules_clash())
     }
 }

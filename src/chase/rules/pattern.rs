@@ -1,96 +1,144 @@
-//! Finds the matches of a conjunction of atoms, by nested index lookups.
+//! Finds the matches of a conjunction of atoms by nested index lookups, a batch at a time.
+//!
+//! For `inside(?part, ?whole), part(?whole, ?parent)`, a batch of `inside` facts gives a column of
+//! ids for `?whole`. All are looked up in the key of `part` together, so that their cache misses
+//! overlap, and the facts that are found extend the batch by `?parent`.
 
 use std::ops::Range;
 
-use super::log::Logs;
-use crate::chase::instance::Instance;
-use crate::model::Atom;
-use crate::rows::NONE;
+use hashbrown::HashSet;
 
-/// An atom whose terms are variables, or nothing where any value will do. Constants are variables
-/// that are bound from the start.
-pub type PatternAtom = Atom<Option<usize>>;
+use super::joins::Joins;
+use crate::analysis::{Body, DeterminantId, RelationId, RuleAtom, VariableId};
+use crate::chase::fds::KeyReader;
+use crate::chase::ids::{Fact, Node, ValueId};
+use crate::chase::instance::Instance;
+use crate::error::Result;
+use crate::index::{Idx, IndexVec};
+
+const BATCH: usize = 1024;
+/// Walking a shorter list again costs less than remembering it.
+const LONG_LIST: usize = 8;
+
+/// Partial or whole matches, by column. A variable or an atom that is not matched yet has none.
+#[derive(Default)]
+pub struct Matches {
+    pub ids: IndexVec<VariableId, Vec<ValueId>>,
+    pub facts: Vec<Vec<Fact>>,
+    /// For each match, the one among those that the search started from which it extends.
+    pub seeds: Vec<u32>,
+}
+
+impl Matches {
+    /// `count` matches of nothing but a rule's constants.
+    pub fn seeds(instance: &Instance, body: &Body, atoms: usize, count: usize) -> Self {
+        let ids = body.variables.map(|variable| {
+            let id = |node| {
+                instance
+                    .values(variable.class)
+                    .constants()
+                    .given_id(Node::new(node))
+            };
+            variable
+                .constant
+                .map_or_else(Vec::new, |node| vec![id(node); count])
+        });
+        Self {
+            ids,
+            facts: vec![Vec::new(); atoms],
+            seeds: (0..count as u32).collect(),
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.seeds.len()
+    }
+
+    /// Becomes these rows of `other`.
+    fn take(&mut self, other: &Self, rows: &[u32]) {
+        fn take<T: Copy>(own: &mut Vec<T>, other: &[T], rows: &[u32]) {
+            own.clear();
+            if !other.is_empty() {
+                own.extend(rows.iter().map(|&row| other[row as usize]));
+            }
+        }
+        if self.ids.len() != other.ids.len() || self.facts.len() != other.facts.len() {
+            (self.ids, self.facts) = (
+                other.ids.map(|_| Vec::new()),
+                vec![Vec::new(); other.facts.len()],
+            );
+        }
+        (self.ids.iter_mut().zip(&other.ids)).for_each(|(own, other)| take(own, other, rows));
+        (self.facts.iter_mut().zip(&other.facts)).for_each(|(own, other)| take(own, other, rows));
+        take(&mut self.seeds, &other.seeds, rows);
+    }
+}
+
+/// Which of the matches a search needs.
+#[derive(Clone, Copy)]
+pub enum Wanted<'a> {
+    All,
+    /// One for each combination of the values of these variables.
+    Values(&'a [VariableId]),
+}
 
 /// The atoms of a conjunction in the order in which they are matched.
 pub struct Pattern {
     steps: Vec<Lookup>,
+    /// Matches only serve to equate their values. If a list of the last atom has been equated with
+    /// one partial match, any of its facts can stand for all with the next.
+    pub is_transitive: bool,
 }
 
 struct Lookup {
     atom: usize,
-    relation: usize,
+    relation: RelationId,
     access: Access,
     /// The variables whose values are looked up.
-    key: Vec<usize>,
-    /// A column, its variable, and whether that gets its value here rather than being compared.
-    columns: Vec<(usize, usize, bool)>,
+    key: Vec<VariableId>,
+    /// The other columns that have a variable, and whether that gets its value here.
+    columns: Vec<(usize, VariableId, bool)>,
     /// Nothing later depends on which fact matches, so the first is enough.
     once: bool,
 }
 
 #[derive(Clone, Copy)]
 enum Access {
-    /// The log entries that the search names.
     Scan,
-    /// The index of a determinant that is a key.
-    Key(usize),
+    Key(DeterminantId),
     Index(usize),
-}
-
-/// The state of one search.
-#[derive(Default)]
-pub struct Match {
-    /// The value id of each variable.
-    pub bindings: Vec<u32>,
-    /// The fact of each atom.
-    pub facts: Vec<u32>,
-    /// For each atom, the log entries that it may match.
-    pub entries: Vec<Range<u32>>,
-    key: Vec<u32>,
-}
-
-impl Match {
-    pub fn new(bindings: Vec<u32>, atoms: usize) -> Self {
-        Self {
-            bindings,
-            facts: vec![NONE; atoms],
-            entries: vec![0..NONE; atoms],
-            key: Vec::new(),
-        }
-    }
 }
 
 impl Pattern {
     /// Starts by scanning the atom `driver`, if any, and then always takes the most constrained one.
-    /// `needed` are the variables that the caller reads; with none given it reads every fact.
     pub fn new(
         instance: &Instance,
-        logs: &mut Logs,
-        atoms: &[PatternAtom],
+        joins: &mut Joins,
+        atoms: &[RuleAtom],
         driver: Option<usize>,
-        mut bound: Vec<bool>,
-        needed: Option<&[usize]>,
+        mut bound: IndexVec<VariableId, bool>,
+        wanted: Wanted,
     ) -> Self {
-        let mut waiting: Vec<usize> = (0..atoms.len()).collect();
-        let mut steps: Vec<Lookup> = Vec::new();
+        let stage = instance.stage;
+        let (mut waiting, mut steps) = (Vec::from_iter(0..atoms.len()), Vec::new());
         while !waiting.is_empty() {
             let is_bound =
-                |atom: usize, column: usize| atoms[atom].terms[column].is_some_and(|v| bound[v]);
-            let bound_columns = |atom: usize| {
-                (0..atoms[atom].terms.len()).filter(move |&column| is_bound(atom, column))
-            };
+                |atom: usize, column: usize| atoms[atom].terms[column].is_some_and(|it| bound[it]);
+            let bound_columns =
+                |atom: usize| (0..atoms[atom].terms.len()).filter(move |&it| is_bound(atom, it));
             let key_of = |atom: usize| {
-                let mut keys = instance.component.relations[atoms[atom].table]
+                let mut keys = stage.relations[atoms[atom].relation]
                     .determinants
-                    .iter();
-                keys.find(|&&key| {
-                    let key = &instance.component.determinants[key];
+                    .iter()
+                    .copied();
+                keys.find(|&key| {
+                    let key = &stage.determinants[key];
                     key.is_key && key.lhs.iter().all(|&column| is_bound(atom, column))
                 })
             };
             let rank = |&place: &usize| {
                 let atom = waiting[place];
-                let small = std::cmp::Reverse(logs.relations[atoms[atom].table].entries.len());
+                let small = std::cmp::Reverse(instance.facts(atoms[atom].relation).end());
                 (
                     Some(atom) == driver,
                     key_of(atom).is_some(),
@@ -99,149 +147,252 @@ impl Pattern {
                 )
             };
             let atom = waiting.remove((0..waiting.len()).max_by_key(rank).unwrap_or(0));
-            let relation = atoms[atom].table;
-            let (access, key_columns) = match key_of(atom) {
+            let RuleAtom { relation, terms } = &atoms[atom];
+            let (access, key) = match key_of(atom) {
                 _ if Some(atom) == driver => (Access::Scan, Vec::new()),
-                Some(&key) => (
-                    Access::Key(key),
-                    instance.component.determinants[key].lhs.clone(),
-                ),
+                Some(key) => (Access::Key(key), stage.determinants[key].lhs.clone()),
                 None => {
                     let columns: Vec<usize> = bound_columns(atom).collect();
                     (
-                        Access::Index(logs.relations[relation].index_on(columns.clone())),
+                        Access::Index(joins.index_on(*relation, columns.clone())),
                         columns,
                     )
                 }
             };
-            let terms = &atoms[atom].terms;
-            let variables = terms
-                .iter()
-                .enumerate()
-                .filter_map(|(column, term)| Some((column, (*term)?)));
-            let columns =
-                variables.map(|(column, v)| (column, v, !std::mem::replace(&mut bound[v], true)));
-            let columns: Vec<_> = columns.collect();
-            let is_read = |needed: &[usize], v: usize| {
-                needed.contains(&v)
-                    || waiting
-                        .iter()
-                        .any(|&later| atoms[later].terms.contains(&Some(v)))
-            };
-            let once = needed.is_some_and(|needed| {
-                !columns
-                    .iter()
-                    .any(|&(_, v, binds)| binds && is_read(needed, v))
-            });
-            let key = key_columns
-                .iter()
-                .filter_map(|&column| terms[column])
+            let others = (0..terms.len()).filter(|column| !key.contains(column));
+            let columns: Vec<_> = (others.filter_map(|column| Some((column, terms[column]?))))
+                .map(|(column, it)| (column, it, !std::mem::replace(&mut bound[it], true)))
                 .collect();
+            let is_unused = |&(_, variable, binds): &(usize, VariableId, bool)| {
+                binds
+                    && matches!(wanted, Wanted::Values(values) if !values.contains(&variable))
+                    && !waiting
+                        .iter()
+                        .any(|&it| atoms[it].terms.contains(&Some(variable)))
+            };
             steps.push(Lookup {
                 atom,
-                relation,
+                relation: *relation,
                 access,
-                key,
+                key: key.iter().filter_map(|&column| terms[column]).collect(),
+                once: matches!(wanted, Wanted::Values(_)) && columns.iter().all(is_unused),
                 columns,
-                once,
             });
         }
-        Self { steps }
+        Self {
+            steps,
+            is_transitive: false,
+        }
     }
 
     /// Brings the indexes that this pattern uses up to date.
-    pub fn refresh(&self, instance: &Instance, logs: &mut Logs) {
+    pub fn refresh(&self, instance: &Instance, joins: &mut Joins) {
         for step in &self.steps {
             if let Access::Index(index) = step.access {
-                let id_count = |column| {
-                    instance.classes[instance.component.class_at(step.relation, column)].id_count()
-                };
-                logs.relations[step.relation].refresh(index, id_count);
+                joins.refresh(instance, step.relation, index);
             }
         }
-    }
-
-    pub fn exists(&self, instance: &Instance, logs: &Logs, state: &mut Match) -> bool {
-        // Until a conflict leaves stale entries, a key that is in its index is in a live fact.
-        if let [
-            step @ Lookup {
-                access: Access::Key(key),
-                ..
-            },
-        ] = &self.steps[..]
-            && step.columns.len() == step.key.len()
-            && instance.clashes.is_empty()
-        {
-            state.key.clear();
-            state
-                .key
-                .extend(step.key.iter().map(|&variable| state.bindings[variable]));
-            return instance.fds.leaders[*key].get(&state.key) != NONE;
-        }
-        !self.search(instance, logs, state, &mut |_| false)
-    }
-
-    /// Calls `visit` for each match while it returns true, and returns whether it always did.
-    pub fn search(
-        &self,
-        instance: &Instance,
-        logs: &Logs,
-        state: &mut Match,
-        visit: &mut impl FnMut(&Match) -> bool,
-    ) -> bool {
-        search(&self.steps, instance, logs, state, visit)
     }
 }
 
-fn search(
-    steps: &[Lookup],
-    instance: &Instance,
-    logs: &Logs,
-    state: &mut Match,
-    visit: &mut impl FnMut(&Match) -> bool,
-) -> bool {
-    let Some((step, rest)) = steps.split_first() else {
-        return visit(state);
-    };
-    let (log, facts) = (
-        &logs.relations[step.relation],
-        &instance.relations[step.relation],
-    );
-    let allowed = state.entries[step.atom].clone();
-    state.key.clear();
-    state
-        .key
-        .extend(step.key.iter().map(|&variable| state.bindings[variable]));
-    let mut entry = match step.access {
-        Access::Scan => allowed.start,
-        Access::Index(index) => log.indexes[index].first.get(&state.key),
-        Access::Key(key) => match instance.fds.leaders[key].get(&state.key) {
-            NONE => NONE,
-            leader => log.latest[facts.peek_survivor(leader) as usize],
-        },
-    };
-    while let Some(&fact) = log.entries.get(entry as usize) {
-        let current =
-            allowed.contains(&entry) && log.latest[fact as usize] == entry && facts.is_alive(fact);
-        let agrees = |&(column, variable, binds): &(usize, usize, bool)| {
-            let id = log.ids[column][fact as usize];
-            if binds {
-                state.bindings[variable] = id;
-            }
-            state.bindings[variable] == id
+/// One thread's buffers for searches of one pattern.
+#[derive(Default)]
+pub struct Searcher {
+    levels: Vec<Level>,
+    /// The first facts of the long lists that a transitive pattern has walked.
+    walked: HashSet<Fact>,
+}
+
+#[derive(Default)]
+struct Level {
+    /// Candidates: a row of the matches so far, and a fact that may extend it.
+    rows: Vec<u32>,
+    facts: Vec<Fact>,
+    found: Vec<Fact>,
+    ids: Vec<ValueId>,
+    extended: Matches,
+}
+
+struct Search<'a, 'b> {
+    instance: &'a Instance<'b>,
+    joins: &'a Joins,
+    /// For each atom, the facts that it may match. Empty if all may.
+    ranges: &'a [Range<Fact>],
+    walked: Option<&'a mut HashSet<Fact>>,
+    /// The seeds that need no further match. Empty if all are wanted.
+    done: &'a mut [bool],
+    visit: &'a mut dyn FnMut(&Matches) -> Result<()>,
+}
+
+impl Searcher {
+    /// Visits batches of the matches that extend `seeds`, with each atom's facts among its range.
+    pub fn for_each(
+        &mut self,
+        (instance, joins): (&Instance, &Joins),
+        pattern: &Pattern,
+        ranges: &[Range<Fact>],
+        seeds: &Matches,
+        visit: &mut dyn FnMut(&Matches) -> Result<()>,
+    ) -> Result<()> {
+        self.levels.resize_with(pattern.steps.len(), Level::default);
+        let walked = pattern.is_transitive.then_some(&mut self.walked);
+        let mut search = Search {
+            instance,
+            joins,
+            ranges,
+            walked,
+            done: &mut [],
+            visit,
         };
-        if current && step.columns.iter().all(agrees) {
-            state.facts[step.atom] = fact;
-            let go_on = search(rest, instance, logs, state, visit);
-            if !go_on || step.once {
-                return go_on;
+        search.extend(&pattern.steps, &mut self.levels, seeds)
+    }
+
+    /// Replaces `found` with whether each of `seeds` has a match.
+    pub fn exists(
+        &mut self,
+        (instance, joins): (&Instance, &Joins),
+        pattern: &Pattern,
+        seeds: &Matches,
+        found: &mut Vec<bool>,
+    ) -> Result<()> {
+        self.levels.resize_with(pattern.steps.len(), Level::default);
+        found.clear();
+        found.resize(seeds.len(), false);
+        let visit = &mut |_: &Matches| Ok(());
+        let mut search = Search {
+            instance,
+            joins,
+            ranges: &[],
+            walked: None,
+            done: found,
+            visit,
+        };
+        search.extend(&pattern.steps, &mut self.levels, seeds)
+    }
+}
+
+impl Search<'_, '_> {
+    fn extend(&mut self, steps: &[Lookup], levels: &mut [Level], matches: &Matches) -> Result<()> {
+        let (Some(step), Some((level, deeper))) = (steps.first(), levels.split_first_mut()) else {
+            if !self.done.is_empty() {
+                (matches.seeds.iter()).for_each(|&seed| self.done[seed as usize] = true);
+            }
+            return (self.visit)(matches);
+        };
+        let (instance, facts) = (self.instance, self.instance.facts(step.relation));
+        let range = self
+            .ranges
+            .get(step.atom)
+            .cloned()
+            .unwrap_or(Fact(0)..facts.end());
+        let keys: Vec<&[ValueId]> = step.key.iter().map(|&it| &matches.ids[it][..]).collect();
+        match step.access {
+            // A scan comes first, and so extends a single seed.
+            Access::Scan => {
+                for start in (range.start.0..range.end.0).step_by(BATCH) {
+                    facts.list_alive(
+                        Fact(start)..Fact(range.end.0.min(start + BATCH as u32)),
+                        &mut level.facts,
+                    );
+                    level.rows.resize(level.facts.len(), 0);
+                    self.descend(steps, level, deeper, matches)?;
+                }
+            }
+            Access::Key(key) => {
+                let reader = KeyReader::new(instance.stage, key, facts, &instance.classes);
+                instance
+                    .keys
+                    .index(key)
+                    .look_up(reader, &keys, matches.len(), &mut level.found);
+                for (row, &fact) in (0..).zip(&level.found).filter(|it| range.contains(it.1)) {
+                    level.rows.push(row);
+                    level.facts.push(fact);
+                }
+            }
+            Access::Index(index) => {
+                let index = self.joins.get(step.relation, index);
+                index.look_up(&keys, matches.len(), &mut level.found);
+                let may_skip = steps.len() == 1 && step.columns.iter().all(|it| it.2);
+                for row in 0..matches.len() {
+                    let (first, seed) = (level.found[row], matches.seeds[row] as usize);
+                    let walked = self.walked.as_ref().filter(|it| may_skip && !it.is_empty());
+                    let once = step.once || walked.is_some_and(|walked| walked.contains(&first));
+                    let (mut fact, mut count) = (first, 0);
+                    while fact != Fact::NONE
+                        && !(once && count > 0)
+                        && self.done.get(seed) != Some(&true)
+                    {
+                        if range.contains(&fact) && facts.is_alive(fact) {
+                            level.rows.push(row as u32);
+                            level.facts.push(fact);
+                            count += 1;
+                        }
+                        if level.rows.len() >= BATCH {
+                            self.descend(steps, level, deeper, matches)?;
+                        }
+                        fact = index.next(fact);
+                    }
+                    if let Some(walked) = self
+                        .walked
+                        .as_mut()
+                        .filter(|_| may_skip && count >= LONG_LIST)
+                    {
+                        walked.insert(first);
+                    }
+                }
             }
         }
-        entry = match step.access {
-            Access::Scan => entry + 1,
-            Access::Index(index) => log.indexes[index].next[entry as usize],
-            Access::Key(_) => NONE,
-        };
+        self.descend(steps, level, deeper, matches)
     }
-    true
+
+    /// Extends `matches` by the level's candidates that agree with them, and goes on from there.
+    fn descend(
+        &mut self,
+        steps: &[Lookup],
+        level: &mut Level,
+        deeper: &mut [Level],
+        matches: &Matches,
+    ) -> Result<()> {
+        if level.rows.is_empty() {
+            return Ok(());
+        }
+        self.instance.supervisor.check(0)?;
+        let (
+            step,
+            Level {
+                rows,
+                facts,
+                ids,
+                extended,
+                ..
+            },
+        ) = (&steps[0], level);
+        extended.take(matches, rows);
+        std::mem::swap(&mut extended.facts[step.atom], facts);
+        rows.clear();
+        facts.clear();
+        for &(column, variable, binds) in &step.columns {
+            let cells = self.instance.facts(step.relation).column(column);
+            let nodes = extended.facts[step.atom]
+                .iter()
+                .map(|fact| cells[fact.index()]);
+            self.instance
+                .values_at(step.relation, column)
+                .ids_of(nodes, ids);
+            if binds {
+                std::mem::swap(&mut extended.ids[variable], ids);
+            } else if *ids != extended.ids[variable] {
+                let agree = (0..ids.len()).filter(|&row| ids[row] == extended.ids[variable][row]);
+                let (agree, all) = (
+                    Vec::from_iter(agree.map(|row| row as u32)),
+                    std::mem::take(extended),
+                );
+                extended.take(&all, &agree);
+            }
+        }
+        match extended.len() {
+            0 => Ok(()),
+            _ => self.extend(&steps[1..], deeper, extended),
+        }
+    }
 }

@@ -1,295 +1,281 @@
 //! Target tgds and foreign keys, which add a head only where no facts satisfy it yet.
 
+use std::ops::Range;
+
 use hashbrown::HashSet;
 use xxhash_rust::xxh3::xxh3_128;
 
-use super::log::Logs;
-use super::pattern::{Match, Pattern, PatternAtom};
-use super::rule::{Body, Cell, Variables};
-use crate::analysis::occurrences;
-use crate::chase::facts::EMPTY;
-use crate::chase::fds::value_id;
-use crate::chase::instance::{Dependency, Instance, Step, check_count};
-use crate::chase::tuple_map::TupleMap;
+use super::body::Matcher;
+use super::joins::Joins;
+use super::pattern::{Matches, Pattern, Searcher, Wanted};
+use super::triggers::Triggers;
+use crate::analysis::{Operand, Output, Stage, TgdRule};
+use crate::chase::ids::{EMPTY, Fact, Node};
+use crate::chase::instance::{Instance, check_count};
+use crate::chase::journal::{Dependency, Maker, Step};
 use crate::error::Result;
-use crate::label::{self, Salt};
-use crate::model::{Term, Tgd};
-use crate::rows::NONE;
+use crate::index::{Idx, each};
+use crate::label;
 
-pub struct TgdRule<'a> {
-    tgd: &'a Tgd,
-    body: Body,
-    head: Vec<PatternAtom>,
-    /// The variables that the head takes from the body.
-    frontier: Vec<(usize, Cell)>,
-    /// The class and the salt of each value that a firing invents.
-    invented: Vec<(usize, Salt)>,
-    /// What goes in each cell of each head atom.
-    cells: Vec<Vec<Output>>,
-    bindings: Vec<u32>,
-    satisfied: Option<Pattern>,
+pub struct Tgd<'a> {
+    number: usize,
+    pub rule: &'a TgdRule,
+    matcher: Matcher<'a>,
+    /// Finds the facts that satisfy the head.
+    head: Option<Pattern>,
     /// A resolved conflict can take away the facts that satisfied a head, so the rule looks at
     /// everything again after one, and may fire twice for the same values.
     clashes_seen: usize,
     fired: HashSet<u128>,
 }
 
-#[derive(Clone, Copy)]
-enum Output {
-    Frontier(usize),
-    Invented(usize),
-    Node(u32),
+/// What one thread needs to test heads, and the triggers that it has found.
+#[derive(Default)]
+struct Finder {
+    searcher: Searcher,
+    satisfied: Vec<bool>,
+    triggers: Triggers,
 }
 
-impl<'a> TgdRule<'a> {
-    pub fn new(instance: &Instance, tgd: &'a Tgd) -> Self {
-        let terms = occurrences(&tgd.body).chain(occurrences(&tgd.head));
-        let mut variables = Variables::new(&tgd.name, terms.map(|(_, term)| term));
-        let body = variables.atoms(instance, &tgd.body);
-        let head = variables.atoms(instance, &tgd.head);
-        let bindings = variables.bindings(instance);
-        let mut body = Body::new(body, bindings.clone());
-        let (mut frontier, mut invented, mut cells) = (Vec::new(), Vec::new(), Vec::new());
-        let mut outputs: Vec<Option<Output>> = variables
-            .all
-            .iter()
-            .map(|(_, node)| node.map(Output::Node))
-            .collect();
-        for (atom, numbered) in tgd.head.iter().zip(&head) {
-            let relation = &instance.component.relations[atom.table];
-            let table = &instance.analysis.scenario.tables[relation.table];
-            let output = |(index, (term, &number)): (usize, (&Term, &Option<usize>))| {
-                let column = &relation.columns[index];
-                let mut first_use = || match (
-                    term,
-                    number.and_then(|number| Some((number, body.cell(number)?))),
-                ) {
-                    (_, Some(source)) => {
-                        frontier.push(source);
-                        Output::Frontier(frontier.len() - 1)
-                    }
-                    _ if column.may_be_empty => Output::Node(EMPTY),
-                    _ => {
-                        invented.push((
-                            column.class,
-                            match term {
-                                Term::Existential(index) => {
-                                    label::existential_salt(&tgd.existentials, *index)
-                                }
-                                _ => label::cell_salt(
-                                    &table.name,
-                                    &table.columns[index].name,
-                                    0,
-                                    column.surrogate,
-                                ),
-                            },
-                        ));
-                        Output::Invented(invented.len() - 1)
-                    }
-                };
-                match number {
-                    Some(number) => *outputs[number].get_or_insert_with(first_use),
-                    None => first_use(),
-                }
-            };
-            cells.push(
-                atom.terms
-                    .iter()
-                    .zip(&numbered.terms)
-                    .enumerate()
-                    .map(output)
-                    .collect(),
-            );
-        }
-        body.needed = frontier.iter().map(|&(variable, _)| variable).collect();
+impl<'a> Tgd<'a> {
+    pub fn new(stage: &'a Stage, number: usize) -> Self {
+        let rule = &stage.rules.tgds[number];
         Self {
-            tgd,
-            body,
-            head,
-            frontier,
-            invented,
-            cells,
-            bindings,
-            satisfied: None,
+            number,
+            rule,
+            matcher: Matcher::new(&rule.body, rule.frontier.clone(), false),
+            head: None,
             clashes_seen: 0,
             fired: HashSet::new(),
         }
     }
 
-    pub fn name(&self) -> &str {
-        &self.tgd.name
-    }
-
-    pub fn invents(&self) -> bool {
-        occurrences(&self.tgd.head)
-            .any(|(_, term)| matches!(term, Term::Existential(_) | Term::Omitted))
-    }
-
     /// Returns whether the rule fired.
-    pub fn apply(&mut self, instance: &mut Instance, logs: &mut Logs) -> Result<bool> {
-        if std::mem::replace(&mut self.clashes_seen, instance.clashes.len())
-            != instance.clashes.len()
+    pub fn apply(&mut self, instance: &mut Instance, joins: &mut Joins) -> Result<bool> {
+        let rule = self.rule;
+        let clashes = &instance.clashes()[self.clashes_seen..];
+        let is_own = |class| rule.body.variables.iter().any(|it| it.class == class);
+        if clashes
+            .iter()
+            .any(|it| is_own(instance.stage.class_at(it.relation, it.column)))
         {
-            self.body.forget();
+            self.matcher.forget();
         }
-        if !self.body.has_news(logs) {
+        self.clashes_seen += clashes.len();
+        if self.matcher.news(instance) == 0 {
             return Ok(false);
         }
-        let satisfied = self.satisfied.take().unwrap_or_else(|| {
-            let mut bound: Vec<bool> = self.bindings.iter().map(|&id| id != NONE).collect();
-            self.frontier
-                .iter()
-                .for_each(|&(variable, _)| bound[variable] = true);
-            Pattern::new(instance, logs, &self.head, None, bound, Some(&[]))
+        let head = self.head.take().unwrap_or_else(|| {
+            let variables = rule.body.variables.indexed();
+            let bound =
+                variables.map(|(id, it)| it.constant.is_some() || rule.frontier.contains(&id));
+            Pattern::new(
+                instance,
+                joins,
+                &rule.head,
+                None,
+                bound.collect(),
+                Wanted::Values(&[]),
+            )
         });
-        let (count, nodes) = self.find_triggers(instance, logs, &satisfied)?;
-        let width = self.frontier.len();
-        let mut triggers: Vec<(u128, &[u32])> = (0..count)
-            .map(|at| (0, &nodes[at * width..][..width]))
-            .collect();
-        // One firing of a head with several atoms can satisfy another, so those take turns.
-        let in_turns = self.invents() && self.head.len() > 1;
-        if in_turns || !self.invented.is_empty() {
-            self.hash_triggers(instance, &mut triggers);
+        let triggers = self.find_triggers(instance, joins, &head)?;
+        self.join_repeats(instance, &triggers);
+        let hashes = match rule.in_turns || !rule.invented.is_empty() {
+            true => self.hash_triggers(instance, &triggers),
+            false => Vec::new(),
+        };
+        if rule.in_turns {
+            self.fire_in_turns(instance, joins, &head, &triggers, &hashes)?;
+        } else if triggers.count > 0 {
+            self.fire(instance, &triggers, &hashes, 0..triggers.count)?;
         }
-        if in_turns {
-            triggers.sort_unstable_by_key(|&(hash, _)| hash);
-        }
-        let mut state = Match::new(self.bindings.clone(), self.head.len());
-        for turn in triggers.chunks(if in_turns { 1 } else { count.max(1) }) {
-            if in_turns {
-                for (&(variable, cell), &node) in self.frontier.iter().zip(turn[0].1) {
-                    let class = instance.component.class_at(cell.relation, cell.column);
-                    state.bindings[variable] = value_id(&mut instance.classes[class], node, None);
-                }
-                satisfied.refresh(instance, logs);
-                if satisfied.exists(instance, logs, &mut state) {
-                    continue;
-                }
-            }
-            self.fire(instance, turn)?;
-            logs.catch_up(instance)?;
-        }
-        self.satisfied = Some(satisfied);
-        Ok(count > 0)
+        let fired = triggers.count > 0;
+        drop((triggers, hashes));
+        instance.catch_up(joins)?;
+        self.head = Some(head);
+        Ok(fired)
     }
 
-    /// The number of distinct frontiers whose head is missing, and their nodes.
     fn find_triggers(
         &mut self,
-        instance: &mut Instance,
-        logs: &mut Logs,
-        satisfied: &Pattern,
-    ) -> Result<(usize, Vec<u32>)> {
-        satisfied.refresh(instance, logs);
-        let (component, frontier) = (instance.component, &self.frontier);
-        let class_of = |cell: Cell| component.class_at(cell.relation, cell.column);
-        let mut state = Match::new(self.bindings.clone(), self.head.len());
-        let mut distinct = TupleMap::default();
-        let (mut count, mut nodes, mut key, mut twins) = (0, Vec::new(), Vec::new(), Vec::new());
-        let resolves = instance.analysis.resolves();
-        self.body.for_each_new(instance, logs, |logs, found| {
-            key.clear();
-            key.extend(
-                frontier
-                    .iter()
-                    .map(|&(variable, _)| found.bindings[variable]),
-            );
-            frontier
-                .iter()
-                .zip(&key)
-                .for_each(|(&(variable, _), &id)| state.bindings[variable] = id);
-            let is_plain = |&(_, cell): &(usize, Cell)| {
-                let values = &instance.classes[class_of(cell)];
-                values.is_plain_null(values.peek_root(cell.node(instance, found)))
-            };
-            let missing = !satisfied.exists(instance, logs, &mut state);
-            if missing && !(self.tgd.foreign_key && frontier.iter().any(is_plain)) {
-                let trigger = distinct.slot(&key);
-                if *trigger == NONE {
-                    *trigger = count as u32;
-                    count += 1;
-                    nodes.extend(frontier.iter().map(|&(_, cell)| cell.node(instance, found)));
-                } else if resolves {
-                    let first = &nodes[*trigger as usize * frontier.len()..];
-                    twins.extend(
-                        frontier
-                            .iter()
-                            .zip(first)
-                            .map(|(&(_, cell), &node)| (cell, [node, cell.node(instance, found)])),
-                    );
-                }
-            }
-            distinct.memory() + nodes.capacity() * 4 + count * 32 + twins.capacity() * 32
-        })?;
-        // The new fact has one cell for all the equal cells that ask for it, so they share its fate.
-        for (cell, nodes) in twins
+        instance: &Instance,
+        joins: &mut Joins,
+        head: &Pattern,
+    ) -> Result<Triggers> {
+        head.refresh(instance, joins);
+        let (rule, news) = (self.rule, self.matcher.news(instance));
+        let finders =
+            self.matcher
+                .for_each_new(instance, joins, |finder: &mut Finder, joins, matches| {
+                    finder.add(instance, joins, rule, head, matches)?;
+                    // The keys would merge repeated facts, but not before they had taken up memory.
+                    if finder.triggers.unchecked() > news + (1 << 16) {
+                        finder.triggers.drop_repeats(instance, rule);
+                    }
+                    instance
+                        .check_memory(finder.triggers.memory() * 2 * instance.supervisor.threads())
+                })?;
+        let mut triggers = Triggers::default();
+        finders
             .into_iter()
-            .filter(|(cell, _)| component.classes[class_of(*cell)].equated)
-        {
-            let step = Step {
-                dependency: Dependency::Fd(usize::MAX),
-                relation: cell.relation,
-                fact: NONE,
-                column: cell.column,
-                nodes,
-            };
-            instance.equate(class_of(cell), step);
-            instance.note_changes(class_of(cell));
+            .for_each(|finder| triggers.append(finder.triggers));
+        if rule.invents || instance.analysis.resolves() || rule.frontier.len() < 2 {
+            triggers.drop_repeats(instance, rule);
         }
-        Ok((count, nodes))
+        Ok(triggers)
     }
 
-    /// Gives each trigger the hash of the rule and its frontier's values, from which labels derive.
-    fn hash_triggers(&mut self, instance: &mut Instance, triggers: &mut [(u128, &[u32])]) {
-        let mut message = label::prefix(&["dependency", &self.tgd.name]);
+    fn join_repeats(&self, instance: &mut Instance, triggers: &Triggers) {
+        let body = &self.rule.body;
+        for &(place, nodes) in &triggers.repeats {
+            let variable = self.rule.frontier[place];
+            if let Some(Operand::Cell { atom, column }) = body.operand(variable) {
+                let (dependency, relation) = (Dependency::Sameness, body.atoms[atom].relation);
+                instance.equate(
+                    Step {
+                        dependency,
+                        relation,
+                        fact: Fact::NONE,
+                        column,
+                        nodes,
+                    },
+                    Vec::new,
+                );
+                instance.note_changes(body.variables[variable].class);
+            }
+        }
+    }
+
+    /// The hash of the rule and each trigger's values, from which labels derive.
+    fn hash_triggers(&mut self, instance: &Instance, triggers: &Triggers) -> Vec<u128> {
+        let rule = self.rule;
+        let mut message = label::prefix(&["dependency", &rule.name]);
         let prefix = message.len();
-        for (hash, nodes) in triggers {
+        let hash = |trigger: usize| {
             message.truncate(prefix);
-            for (&(_, cell), &node) in self.frontier.iter().zip(*nodes) {
-                let values =
-                    &mut instance.classes[instance.component.class_at(cell.relation, cell.column)];
-                let root = values.find(node);
-                message.push(u8::from(values.is_constant(root)));
-                match values.is_constant(root) {
-                    true => label::push_sized(&mut message, values.bytes(root)),
-                    false => {
-                        message.extend_from_slice(&values.label(root).unwrap_or(0).to_be_bytes())
-                    }
+            for (&variable, nodes) in rule.frontier.iter().zip(&triggers.nodes) {
+                let values = instance.values(rule.body.variables[variable].class);
+                let (root, constants) = (values.find(nodes[trigger]), values.constants());
+                message.push(u8::from(constants.is_constant(root)));
+                match constants.is_constant(root) {
+                    true => label::push_sized(&mut message, constants.bytes(root)),
+                    false => message.extend(values.label(root).unwrap_or(0).to_be_bytes()),
                 }
             }
-            *hash = xxh3_128(&message);
-            while instance.analysis.resolves() && !self.fired.insert(*hash) {
-                *hash = xxh3_128(&hash.to_be_bytes());
+            let mut hash = xxh3_128(&message);
+            while instance.analysis.resolves() && !self.fired.insert(hash) {
+                hash = xxh3_128(&hash.to_be_bytes());
             }
-        }
+            hash
+        };
+        (0..triggers.count).map(hash).collect()
     }
 
-    fn fire(&self, instance: &mut Instance, triggers: &[(u128, &[u32])]) -> Result<()> {
-        let mut first_nodes = Vec::with_capacity(self.invented.len());
-        for &(class, salt) in &self.invented {
-            let values = &mut instance.classes[class];
-            check_count(values.len() as usize + triggers.len())?;
-            first_nodes.push(values.len());
-            triggers
-                .iter()
-                .for_each(|&(hash, _)| values.add_unknown(salt.label(hash)));
-        }
-        for (atom, outputs) in self.head.iter().zip(&self.cells) {
-            for (cells, &output) in instance.relations[atom.table].cells.iter_mut().zip(outputs) {
-                match output {
-                    Output::Frontier(place) => {
-                        cells.extend(triggers.iter().map(|(_, nodes)| nodes[place]))
-                    }
-                    Output::Invented(place) => {
-                        cells.extend((first_nodes[place]..).take(triggers.len()))
-                    }
-                    Output::Node(node) => cells.resize(cells.len() + triggers.len(), node),
-                }
+    /// Fires the triggers in the order of their hashes, each only if its head is still missing.
+    fn fire_in_turns(
+        &self,
+        instance: &mut Instance,
+        joins: &mut Joins,
+        head: &Pattern,
+        triggers: &Triggers,
+        hashes: &[u128],
+    ) -> Result<()> {
+        let (rule, mut finder) = (self.rule, Finder::default());
+        let mut order = Vec::from_iter(0..triggers.count);
+        order.sort_unstable_by_key(|&trigger| hashes[trigger]);
+        let mut seed = Matches::seeds(instance, &rule.body, rule.head.len(), 1);
+        for trigger in order {
+            for (&variable, nodes) in rule.frontier.iter().zip(&triggers.nodes) {
+                let values = instance.values(rule.body.variables[variable].class);
+                seed.ids[variable].clear();
+                seed.ids[variable].push(values.id_of(nodes[trigger]));
             }
-            instance.commit_facts(atom.table)?;
+            head.refresh(instance, joins);
+            finder
+                .searcher
+                .exists((instance, joins), head, &seed, &mut finder.satisfied)?;
+            if !finder.satisfied[0] {
+                self.fire(instance, triggers, hashes, trigger..trigger + 1)?;
+                instance.catch_up(joins)?;
+            }
         }
-        instance.statistics.tgd_firings += triggers.len();
+        Ok(())
+    }
+
+    /// The tgd step, for these of the triggers.
+    fn fire(
+        &self,
+        instance: &mut Instance,
+        triggers: &Triggers,
+        hashes: &[u128],
+        own: Range<usize>,
+    ) -> Result<()> {
+        let mut invented = Vec::new();
+        for &(class, salt) in &self.rule.invented {
+            let values = &mut instance.classes[class];
+            check_count(values.len() + own.len())?;
+            invented.push(Node::new(values.len())..Node::new(values.len() + own.len()));
+            (hashes[own.clone()].iter()).for_each(|&hash| values.add_unknown(salt.label(hash)));
+        }
+        for (atom, outputs) in self.rule.head.iter().zip(&self.rule.outputs) {
+            let facts = &mut instance.relations[atom.relation];
+            check_count(facts.end().index() + own.len())?;
+            if let Some(history) = &mut instance.journal.history {
+                let made = (facts.end().0..).zip(&triggers.matches[own.clone()]);
+                history.facts.extend(made.map(|(fact, matched)| {
+                    (
+                        atom.relation,
+                        Fact(fact),
+                        Maker::Tgd(self.number, matched.clone()),
+                    )
+                }));
+            }
+            facts.add(own.len(), |column, cells| match outputs[column] {
+                Output::Frontier(place) => cells.extend(&triggers.nodes[place][own.clone()]),
+                Output::Invented(place) => cells.extend(each(invented[place].clone())),
+                Output::Constant(node) => cells.resize(cells.len() + own.len(), Node::new(node)),
+                Output::Empty => cells.resize(cells.len() + own.len(), EMPTY),
+            });
+            instance.agenda.announce(instance.stage, atom.relation);
+        }
+        instance.statistics.tgd_firings += own.len();
+        Ok(())
+    }
+}
+
+impl Finder {
+    /// Adds a trigger for each match of the body whose head is missing.
+    fn add(
+        &mut self,
+        instance: &Instance,
+        joins: &Joins,
+        rule: &TgdRule,
+        head: &Pattern,
+        matches: &Matches,
+    ) -> Result<()> {
+        let mut seeds = Matches::seeds(instance, &rule.body, rule.head.len(), matches.len());
+        (rule.frontier.iter()).for_each(|&it| seeds.ids[it].clone_from(&matches.ids[it]));
+        self.searcher
+            .exists((instance, joins), head, &seeds, &mut self.satisfied)?;
+        let mut rows = Vec::from_iter((0..matches.len()).filter(|&row| !self.satisfied[row]));
+        for &variable in rule.frontier.iter().filter(|_| rule.foreign_key) {
+            let values = instance.values(rule.body.variables[variable].class);
+            let node = matches.nodes(instance, &rule.body, variable);
+            rows.retain(|&row| !values.is_plain_null(values.find(node(row))));
+        }
+        let triggers = &mut self.triggers;
+        triggers.count += rows.len();
+        triggers.nodes.resize_with(rule.frontier.len(), Vec::new);
+        for (&variable, nodes) in rule.frontier.iter().zip(&mut triggers.nodes) {
+            nodes.extend(
+                rows.iter()
+                    .copied()
+                    .map(matches.nodes(instance, &rule.body, variable)),
+            );
+        }
+        if instance.history().is_some() {
+            (triggers.matches).extend(rows.iter().map(|&row| matches.matched(&rule.body, row)));
+        }
         Ok(())
     }
 }

@@ -1,227 +1,164 @@
-//! Equates nodes: picks the root of the joined group, notes clashes, and wakes the indexes.
+//! Equates nodes: picks the root of the joined group by the class's policy, and notes clashes.
 
 use std::cmp::Ordering;
-use std::hint::select_unpredictable;
 
-use super::{CONFLICTED, KNOWN, ROOT, TIED, Values, Watcher};
-use crate::rows::{NONE, warm};
+use super::Values;
+use crate::analysis::{BlockId, Class, Policy};
+use crate::chase::assignments::Assignments;
+use crate::chase::ids::{Fact, Node};
+use crate::index::IndexVec;
+
+/// Where the priorities are.
+type Blocks<'a> = IndexVec<BlockId, Assignments<'a>>;
 
 /// Two nodes that an FD equates, the first of which is in `fact`.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Meeting {
-    pub fact: u32,
-    pub nodes: [u32; 2],
+    pub fact: Fact,
+    pub nodes: [Node; 2],
+}
+
+/// How the groups of a class are joined.
+pub struct Merging {
+    pub is_equated: bool,
+    pub policy: Policy,
+    /// Some constants outrank others.
+    is_ranked: bool,
+    /// Foreign keys must look again at the cells that stop being plain NULLs.
+    plain_nulls_lose: bool,
+    /// Pairs of equal constants, which need only be joined if a conflict comes to list them. Absent
+    /// if something depends on which of two equal constants a cell holds.
+    deferred: Option<Vec<[Node; 2]>>,
+    scratch: Vec<Node>,
+}
+
+impl Merging {
+    pub fn new(class: &Class, is_ranked: bool, is_traced: bool) -> Self {
+        Self {
+            is_equated: class.equated,
+            policy: class.policy,
+            is_ranked,
+            plain_nulls_lose: class.in_rules && class.beside_tgds,
+            deferred: (!class.keyed && !class.labelled && !is_traced).then(Vec::new),
+            scratch: Vec::new(),
+        }
+    }
+
+    pub fn clear(&mut self) {
+        (self.deferred, self.scratch) = Default::default();
+    }
+
+    pub fn memory(&self) -> usize {
+        self.deferred
+            .as_ref()
+            .map_or(0, |pairs| pairs.capacity() * 8)
+    }
 }
 
 impl Values {
-    pub fn watch(&mut self, root: u32, watcher: Watcher) {
-        if self.class.equated {
-            if self.first_watcher.len() <= root as usize {
-                self.first_watcher.resize(self.state.len(), NONE);
-            }
-            let next = std::mem::replace(
-                &mut self.first_watcher[root as usize],
-                self.watchers.len() as u32,
-            );
-            self.watchers.push((watcher, next));
-        }
-    }
-
-    #[inline]
-    fn wake(&mut self, root: u32) {
-        let first = self.first_watcher.get_mut(root as usize);
-        let mut next = first.map_or(NONE, |first| std::mem::replace(first, NONE));
-        while let Some(&(watcher, after)) = self.watchers.get(next as usize) {
-            self.woken.push(watcher);
-            next = after;
-        }
-    }
-
-    /// [`Self::union`] for each meeting. Those of different constants are added to `clashes`.
-    pub fn union_all<'a>(
+    /// [`Self::unite`] for each meeting. Those of different constants are added to `clashes`.
+    pub(in crate::chase) fn unite_all(
         &mut self,
         meetings: &[Meeting],
-        priority: Option<&impl Fn(usize, usize) -> &'a [u8]>,
+        blocks: &Blocks,
         clashes: &mut Vec<Meeting>,
     ) {
-        if !self.has_unions && self.defer(meetings) {
-            return;
+        let pairs = meetings.iter().map(|meeting| meeting.nodes);
+        if let Some(deferred) = &mut self.merging.deferred
+            && self.constants.are_all_equal(pairs.clone())
+        {
+            return deferred.extend(pairs);
         }
-        for [a, b] in std::mem::take(&mut self.deferred) {
-            self.union(a, b, priority);
+        for [a, b] in self.merging.deferred.take().unwrap_or_default() {
+            self.unite(a, b, blocks);
         }
-        let mut nodes = std::mem::take(&mut self.scratch);
+        let mut nodes = std::mem::take(&mut self.merging.scratch);
         nodes.clear();
-        nodes.extend(meetings.iter().flat_map(|meeting| meeting.nodes));
+        nodes.extend(pairs.flatten());
         self.find_all(&mut nodes);
-        let only_sizes_count = !self.class.in_rules && self.labels.is_empty();
-        if only_sizes_count && self.given == 0 {
-            for &[a, b] in nodes.as_chunks().0 {
-                let (a, b) = (self.find(a), self.find(b));
-                if a != b {
-                    self.link_by_size(a, b);
-                }
-            }
+        let only_sizes_count = !self.merging.plain_nulls_lose && !self.labels.are_per_node();
+        if only_sizes_count && self.constants.given() == 0 {
+            (nodes.as_chunks().0.iter()).for_each(|&[a, b]| self.unite_unknowns(a, b));
         } else {
-            self.warm(&nodes);
+            if self.forest.is_large() {
+                self.constants.warm(&nodes);
+            }
+            let equals_are_alike = only_sizes_count && !self.merging.is_ranked;
             for (meeting, &[a, b]) in meetings.iter().zip(nodes.as_chunks().0) {
-                let (a, b) = (self.find(a), self.find(b));
-                let undisputed = |node: u32| self.state[node as usize] == KNOWN;
-                if only_sizes_count
-                    && priority.is_none()
+                let (a, b, constants) = (self.find(a), self.find(b), &self.constants);
+                if equals_are_alike
                     && a != b
-                    && undisputed(a)
-                    && undisputed(b)
-                    && self.are_equal_constants(a, b)
+                    && constants.is_undisputed(a)
+                    && constants.is_undisputed(b)
+                    && constants.are_equal(a, b)
                 {
                     self.link_by_size(a, b);
-                } else if self.union(a, b, priority) {
+                } else if self.unite(a, b, blocks) {
                     clashes.push(*meeting);
                 }
             }
         }
-        self.scratch = nodes;
+        self.merging.scratch = nodes;
     }
 
-    /// Puts off the meetings if all are of equal constants that nothing looks up.
-    fn defer(&mut self, meetings: &[Meeting]) -> bool {
-        let nodes = || meetings.iter().map(|meeting| meeting.nodes);
-        let is_known = |node: u32| self.state[node as usize] == KNOWN;
-        if !self.may_defer || !(self.all_constants() || nodes().flatten().all(is_known)) {
-            return false;
-        }
-        const BATCH: usize = 128;
-        for meetings in meetings.chunks(BATCH) {
-            let (mut a, mut b, mut same) = ([0; BATCH], [0; BATCH], [true; BATCH]);
-            for ((a, b), meeting) in a.iter_mut().zip(&mut b).zip(meetings) {
-                [*a, *b] = meeting.nodes;
-            }
-            let count = meetings.len();
-            self.pool
-                .compare(&a[..count], &self.pool, &b[..count], &mut same[..count]);
-            if same != [true; BATCH] {
-                return false;
-            }
-        }
-        self.deferred.extend(nodes());
-        true
-    }
-
-    /// Brings what a union reads of these roots into the cache, if the class is too large for it.
-    fn warm(&self, roots: &[u32]) {
-        if self.is_large() {
-            let label = |root| self.label(root).unwrap_or(0) as u32;
-            warm(
-                roots
-                    .iter()
-                    .map(|&root| u32::from(self.state[root as usize]) ^ label(root)),
-            );
+    /// [`Self::unite`] in a class that has no constants, and gets its labels later.
+    #[inline(always)]
+    pub(in crate::chase) fn unite_unknowns(&mut self, a: Node, b: Node) {
+        let (a, b) = (self.find(a), self.find(b));
+        if a != b {
+            self.link_by_size(a, b);
         }
     }
 
     #[inline(always)]
-    fn link_by_size(&mut self, a: u32, b: u32) {
-        let larger = self.parent[a as usize] >= self.parent[b as usize];
-        self.link(
-            select_unpredictable(larger, a, b),
-            select_unpredictable(larger, b, a),
-        );
-    }
-
-    #[inline(always)]
-    fn link(&mut self, winner: u32, loser: u32) {
-        self.has_unions = true;
-        self.parent[winner as usize] +=
-            std::mem::replace(&mut self.parent[loser as usize], winner) - ROOT;
-        self.wake(loser);
+    fn link_by_size(&mut self, a: Node, b: Node) {
+        let (winner, loser) = self.forest.by_size(a, b);
+        self.forest.link(winner, loser);
+        self.watchers.wake(loser);
     }
 
     /// Equates two nodes, and returns whether that brought different constants together.
-    /// `priority` gives the rank of a block's row.
     #[inline(always)]
-    pub fn union<'a>(
-        &mut self,
-        a: u32,
-        b: u32,
-        priority: Option<&impl Fn(usize, usize) -> &'a [u8]>,
-    ) -> bool {
+    pub(in crate::chase) fn unite(&mut self, a: Node, b: Node, blocks: &Blocks) -> bool {
         let (a, b) = (self.find(a), self.find(b));
         if a == b {
             return false;
         }
-        let (known_a, known_b) = (self.was_constant(a), self.was_constant(b));
-        let rank = match (known_a, known_b) {
-            (true, true) => self.compare_ranks(a, b, priority),
-            // Foreign keys must look again at the cells that stop being plain NULLs.
-            (false, false) if self.class.in_rules => {
+        let known = [a, b].map(|root| self.constants.was_constant(root));
+        let rank = match known {
+            [true, true] if self.merging.is_ranked => self.compare_priorities(a, b, blocks),
+            [false, false] if self.merging.plain_nulls_lose => {
                 self.is_plain_null(b).cmp(&self.is_plain_null(a))
             }
-            _ => known_a.cmp(&known_b),
+            [a, b] => a.cmp(&b),
         };
-        let larger = || self.parent[a as usize].cmp(&self.parent[b as usize]);
-        let (winner, loser) = if rank.then_with(larger).is_ge() {
-            (a, b)
-        } else {
-            (b, a)
+        let (winner, loser) = match rank {
+            Ordering::Greater => (a, b),
+            Ordering::Less => (b, a),
+            Ordering::Equal => self.forest.by_size(a, b),
         };
-        let clash = known_a && known_b && !self.are_equal_constants(a, b);
-        self.link(winner, loser);
-        self.state[winner as usize] |= self.state[loser as usize] & CONFLICTED;
-        if let (Some(kept), Some(other)) = (self.label(winner), self.label(loser)) {
-            self.labels[(winner - self.first_labelled) as usize] = kept.min(other);
-        }
-        if clash {
-            self.state[winner as usize] |= CONFLICTED;
-            if rank.is_eq() {
-                self.tie(winner);
-            }
+        let clash = known == [true, true] && !self.constants.are_equal(a, b);
+        self.forest.link(winner, loser);
+        self.watchers.wake(loser);
+        self.constants.merge(winner, loser, clash);
+        self.labels.merge(winner, loser);
+        if clash && rank.is_eq() && self.constants.is_constant(winner) {
+            self.constants.tie(winner);
+            self.watchers.wake(winner);
         }
         clash
     }
 
-    #[inline(always)]
-    fn are_equal_constants(&self, a: u32, b: u32) -> bool {
-        self.is_constant(a)
-            && self.is_constant(b)
-            && match self.class.keyed {
-                true => self.id(a) == self.id(b),
-                false => self.pool.equals(a as usize, &self.pool, b as usize),
-            }
-    }
-
+    /// The constant of a target rule outranks all others.
     #[inline]
-    fn compare_ranks<'a>(
-        &self,
-        a: u32,
-        b: u32,
-        priority: Option<&impl Fn(usize, usize) -> &'a [u8]>,
-    ) -> Ordering {
-        let Some(priority) = priority else {
-            return Ordering::Equal;
+    fn compare_priorities(&self, a: Node, b: Node, blocks: &Blocks) -> Ordering {
+        let priority = |node| {
+            let (segment, row) = self.origins.of(node)?;
+            Some(blocks[segment.block].priority(row))
         };
-        let rank = |node| {
-            self.origin(node)
-                .map(|(segment, row)| priority(segment.block, row))
-        };
-        match (rank(a), rank(b)) {
+        match (priority(a), priority(b)) {
             (Some(a), Some(b)) => a.cmp(b),
             (a, b) => a.is_none().cmp(&b.is_none()),
-        }
-    }
-
-    #[cold]
-    fn tie(&mut self, root: u32) {
-        if self.is_constant(root) {
-            self.state[root as usize] |= TIED;
-            self.has_ties = true;
-            if self.class.keyed {
-                self.tied_rows.insert(
-                    root,
-                    std::mem::replace(&mut self.ids[root as usize], self.id_count),
-                );
-                self.id_count += 1;
-            }
-            self.wake(root);
         }
     }
 }

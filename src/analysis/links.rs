@@ -1,0 +1,105 @@
+//! Link keys: the values by which assignments that may collide find each other.
+//!
+//! Facts collide when they agree on some columns: those of an FD's left-hand side, or those that all
+//! atoms of an egd join on. Where no such column is late, its values are the link key. A late column
+//! can still change, but only to a value that its own Saturation Set holds in that class. So if all
+//! are late, each value that the assignment has in the class of one of them is a link key.
+
+use serde::{Deserialize, Serialize};
+
+use super::block::Block;
+use super::ids::{ClassId, RelationId};
+use super::rule::joined_variables;
+use super::stage::{Part, Stage};
+use super::target::Target;
+use crate::index::{Idx, IndexVec, index_or_push};
+
+/// Assignments that agree on these columns, with no NULL among them, may collide.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct LinkKey {
+    /// Keeps apart the equal values of unrelated keys.
+    pub space: u64,
+    pub columns: Vec<usize>,
+}
+
+/// Columns on which facts must agree to collide.
+#[derive(Debug)]
+pub struct Agreement {
+    classes: Vec<ClassId>,
+    /// Each relation that takes part, with its column for each of `classes`.
+    sites: Vec<(RelationId, Vec<usize>)>,
+}
+
+/// What the assignments of one run show about a class.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Evidence {
+    /// Every cell was given a constant that it will keep, so the class is not late after all.
+    pub settled: bool,
+    /// About how many values it has.
+    pub distinct: usize,
+}
+
+pub(super) fn agreements(stage: &Stage, target: &Target, part: &Part) -> Vec<Agreement> {
+    let of_fds = (stage.determinants.iter()).map(|it| vec![(it.relation, it.lhs.clone())]);
+    let egds = part.egds.iter().map(|&egd| &target.scenario.egds[egd]);
+    let of_egds = egds.filter(|egd| egd.body.len() > 1).map(|egd| {
+        let sites = egd.body.iter().map(|atom| {
+            let column = |variable| atom.terms.iter().position(|term| term == variable);
+            let columns = joined_variables(egd).filter_map(column).collect();
+            (stage.relation_of(atom.table), columns)
+        });
+        sites.collect()
+    });
+    let agreement = |sites: Vec<(RelationId, Vec<usize>)>| {
+        let (relation, columns) = &sites[0];
+        let classes = columns.iter().map(|&it| stage.class_at(*relation, it));
+        Agreement {
+            classes: classes.collect(),
+            sites,
+        }
+    };
+    of_fds.chain(of_egds).map(agreement).collect()
+}
+
+impl Stage {
+    /// Whether [`Evidence`] could lead to link keys that make smaller sets.
+    pub fn has_choice_of_links(&self) -> bool {
+        let is_late = |&class: &ClassId| self.classes[class].is_late();
+        (self.agreements.iter()).any(|it| it.classes.len() > 1 && it.classes.iter().any(is_late))
+    }
+
+    /// All blocks of a run must be given the same `evidence`.
+    pub fn link_keys(&self, block: &Block, evidence: &IndexVec<ClassId, Evidence>) -> Vec<LinkKey> {
+        let mut keys = Vec::new();
+        for (space, agreement) in self.agreements.iter().enumerate() {
+            let class = |place: usize| agreement.classes[place];
+            let (late, fixed): (Vec<usize>, Vec<usize>) = (0..agreement.classes.len())
+                .partition(|&it| self.classes[class(it)].is_late() && !evidence[class(it)].settled);
+            let distinct = |&place: &usize| evidence[class(place)].distinct;
+            let tuples = fixed.iter().map(distinct).fold(1, usize::saturating_mul);
+            let best = late.iter().copied().rev().max_by_key(distinct);
+            if let Some(place) = best.filter(|it| fixed.is_empty() || distinct(it) / 4 > tuples) {
+                let space = (self.agreements.len() + class(place).index()) as u64;
+                let slots = block.slots.iter().filter(|it| it.class == class(place));
+                for column in slots.filter_map(|slot| slot.source.key_column()) {
+                    let columns = vec![column];
+                    index_or_push(&mut keys, LinkKey { space, columns });
+                }
+                continue;
+            }
+            // A fact with an unknown in a fixed column only meets facts that share that unknown.
+            for (relation, columns) in &agreement.sites {
+                for atom in block.atoms.iter().filter(|atom| atom.relation == *relation) {
+                    let column = |&place: &usize| {
+                        block.slots[atom.cells[columns[place]]?].source.key_column()
+                    };
+                    if let Some(columns) = fixed.iter().map(column).collect() {
+                        let space = space as u64;
+                        index_or_push(&mut keys, LinkKey { space, columns });
+                    }
+                }
+            }
+        }
+        keys
+    }
+}
