@@ -10,11 +10,11 @@ from pathlib import Path
 
 from harness.bench import REPOSITORY, Bench, Suite
 from harness.process import BenchmarkError
-from suites import conflicts, paper, scale, versus_duckdb, versus_nemo
+from suites import conflicts, paper, scale, versus_nemo, versus_queries
 
 SUITES = {
     "paper": paper.SUITE,
-    "duckdb": versus_duckdb.SUITE,
+    "queries": versus_queries.SUITE,
     "scale": scale.SUITE,
     "conflicts": conflicts.SUITE,
     "nemo": versus_nemo.SUITE,
@@ -59,7 +59,7 @@ def command_line() -> argparse.ArgumentParser:
         type=absolute,
         nargs="?",
         const=REPOSITORY / "docs" / "speedup.svg",
-        help="where `duckdb` draws its chart; without a value, docs/speedup.svg",
+        help="where `queries` draws its chart; without a value, docs/speedup.svg",
     )
     return parser
 

@@ -5,7 +5,7 @@ import importlib.util
 import sys
 from pathlib import Path
 
-DUCKDB, NEMO = "duckdb", "nmo_python"
+DUCKDB, NEMO, POLARS, SCIPY = "duckdb", "nmo_python", "polars", "scipy"
 
 
 def installed(engine: str) -> bool:

@@ -21,6 +21,8 @@ class Workload:
     """DuckDB SQL that writes the same tables, with the sources as views."""
     checks: tuple[str, ...] = ()
     """DuckDB queries over the targets whose rows do not depend on invented values."""
+    options: str = ""
+    """Those of CHASE that it always needs."""
 
     def generator(self) -> str:
         return "".join(
@@ -36,7 +38,8 @@ class Workload:
         )
 
     def script(self, options: str = "") -> str:
-        clause = f" OPTIONS ({options})" if options else ""
+        listed = ", ".join(filter(None, (self.options, options)))
+        clause = f" OPTIONS ({listed})" if listed else ""
         return f"{self.declarations()}{self.definitions}\nCHASE INTO 'out'{clause};\n"
 
 

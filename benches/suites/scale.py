@@ -4,12 +4,16 @@ from harness import report
 from harness.bench import REPOSITORY, Bench, Chase, Suite
 from harness.process import BenchmarkError, measure, summarise
 from harness.workload import Recipe
-from workloads import integration
+from workloads import integration, schemas
 
 JOBS: dict[str, Recipe] = {
     "fusion": integration.fusion,
     "partitioning": integration.partitioning,
     "stitching": integration.stitching,
+    "star": schemas.star,
+    "skolem-star": schemas.skolem_star,
+    "golden-record": schemas.golden_record,
+    "matching": schemas.matching,
 }
 
 

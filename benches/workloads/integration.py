@@ -118,9 +118,8 @@ CREATE MAPPING seen_together AS
   visit(?cookie, ?account) -> handle(?cookie, ?V), handle(?account, ?V);"""
 
 # Accounts that share a cookie pass the least number among them along until none changes.
-STITCH_BASELINE = """
-CREATE TABLE pair AS SELECT DISTINCT cookie, account FROM visit;
-CREATE TABLE account AS SELECT account, row_number() OVER () AS node FROM pair GROUP BY account;
+# This needs the tables `pair` and `account`, and gives the view `rooted`.
+COMPONENTS = """
 CREATE TABLE link AS SELECT cookie, node FROM pair JOIN account USING (account);
 CREATE TABLE cookie AS SELECT cookie, min(node) AS node FROM link GROUP BY cookie;
 CREATE TABLE hop AS SELECT DISTINCT link.node AS a, cookie.node AS b
@@ -134,12 +133,16 @@ CREATE TABLE component AS
       JOIN recurring.reach AS known ON known.node = b
     WHERE reach.root < known.root GROUP BY b)
   FROM reach;
-""" + write(
-    "handle",
-    """SELECT name, unhex(md5(coalesce(root, node)::VARCHAR)) AS visitor
-       FROM (SELECT account AS name, node FROM account UNION ALL FROM cookie)
-       LEFT JOIN component USING (node)""",
-)
+CREATE VIEW rooted AS SELECT name, coalesce(root, node) AS root
+  FROM (SELECT account AS name, node FROM account UNION ALL FROM cookie)
+  LEFT JOIN component USING (node);
+"""
+
+STITCH_BASELINE = f"""
+CREATE TABLE pair AS SELECT DISTINCT cookie, account FROM visit;
+CREATE TABLE account AS SELECT account, row_number() OVER () AS node FROM pair GROUP BY account;
+{COMPONENTS}
+{write("handle", "SELECT name, unhex(md5(root::VARCHAR)) AS visitor FROM rooted")}"""
 
 
 def stitching(rows: int, random: Random) -> Workload:
