@@ -26,9 +26,17 @@ pub enum ErrorKind {
 #[derive(Clone)]
 pub struct Error(Box<Inner>);
 
+/// [`ErrorKind`] as this crate needs to tell it apart.
+#[derive(Clone, Copy, PartialEq)]
+enum Fault {
+    Plain(ErrorKind),
+    /// One of DataFusion's operators ran out of memory.
+    OperatorMemory,
+}
+
 #[derive(Clone)]
 struct Inner {
-    kind: ErrorKind,
+    fault: Fault,
     message: String,
     hint: Option<String>,
     span: Option<Range<usize>>,
@@ -40,12 +48,20 @@ struct Inner {
 impl Error {
     /// What kind of failure this is.
     pub fn kind(&self) -> ErrorKind {
-        self.0.kind
+        match self.0.fault {
+            Fault::Plain(kind) => kind,
+            Fault::OperatorMemory => ErrorKind::OutOfMemory,
+        }
+    }
+
+    /// Whether a join, sort or group-by ran out of memory, so that another plan may do better.
+    pub(crate) fn is_operator_out_of_memory(&self) -> bool {
+        self.0.fault == Fault::OperatorMemory
     }
 
     pub(crate) fn new(message: impl Into<String>) -> Self {
         Self(Box::new(Inner {
-            kind: ErrorKind::Other,
+            fault: Fault::Plain(ErrorKind::Other),
             message: message.into(),
             hint: None,
             span: None,
@@ -55,7 +71,7 @@ impl Error {
     }
 
     pub(crate) fn with_kind(mut self, kind: ErrorKind) -> Self {
-        self.0.kind = kind;
+        self.0.fault = Fault::Plain(kind);
         self
     }
 
@@ -125,7 +141,9 @@ impl From<DataFusionError> for Error {
                 ours.clone()
             }
             DataFusionError::ResourcesExhausted(_) => {
-                Self::new(error.strip_backtrace()).with_kind(ErrorKind::OutOfMemory)
+                let mut ours = Self::new(error.strip_backtrace());
+                ours.0.fault = Fault::OperatorMemory;
+                ours
             }
             _ => {
                 let mut ours = Self::new(error.strip_backtrace());

@@ -39,7 +39,7 @@ pub use block::{Block, Slot, Source};
 pub use classes::{Class, Policy};
 pub use conflict_graph::{ConflictGraph, connected};
 pub use determinant::Determinant;
-pub use foreign_keys::{Feed, ForeignKeys};
+pub use foreign_keys::ForeignKeys;
 pub use ids::{
     BlockId, ClassId, DeterminantId, RelationId, RouteId, SharedId, SlotId, StageId, VariableId,
 };

@@ -33,12 +33,11 @@ mod tuple_map;
 mod values;
 
 pub use findings::Findings;
-pub use ids::{EMPTY, Fact, Node, ValueId};
+pub use ids::{EMPTY, Fact, Node};
 pub use instance::Instance;
 pub use interner::Interner;
 pub use journal::{Dependency, History, Maker, Matched, Step};
 pub use solution::{Portion, Solution};
-pub use values::Values;
 
 use crate::error::Result;
 use crate::model::Strategy;

@@ -6,15 +6,17 @@ use std::time::Duration;
 
 use arrow::array::RecordBatch;
 use async_trait::async_trait;
+use datafusion::common::tree_node::TreeNode;
 use datafusion::config::ConfigOptions;
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_plan::display::DisplayableExecutionPlan;
+use datafusion::physical_plan::joins::HashJoinExec;
 use datafusion::physical_plan::{ExecutionPlan, execute_stream};
 use futures::{StreamExt, TryStreamExt, stream};
 
 use crate::analysis::Analysis;
-use crate::error::{ErrorKind, Result};
+use crate::error::Result;
 use crate::exec::operator::memory_limit;
 use crate::exec::{Envelope, Written, compact_kept_batches};
 use crate::model::Table;
@@ -232,12 +234,11 @@ impl Run {
                 Ok(output) => break output,
                 Err(error) => error,
             };
-            let in_body = error.kind() == ErrorKind::OutOfMemory
-                && error.to_string().contains("Resources exhausted");
+            let in_body = error.is_operator_out_of_memory();
             match plans_b.next().filter(|_| in_body) {
                 Some(change) => change(self.state.config_mut().options_mut()),
                 // The last plan has a hash join only where no other join will do.
-                None if in_body && error.to_string().contains("HashJoinInput") => {
+                None if in_body && self.has_hash_join().await? => {
                     return Err(error.hint(
                         "NOT IN cannot spill: write NOT EXISTS instead, or raise --memory-limit",
                     ));
@@ -253,6 +254,11 @@ impl Run {
             failure if failure.is_empty() => Ok(output),
             failure => Err(failure.to_error(self.analysis.resolves())),
         }
+    }
+
+    async fn has_hash_join(&self) -> Result<bool> {
+        let (_, plan) = self.plan(None).await?;
+        Ok(plan.exists(|plan| Ok(plan.is::<HashJoinExec>()))?)
     }
 
     async fn attempt(&self, staging: Option<Staging>) -> Result<Output> {

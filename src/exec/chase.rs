@@ -21,7 +21,7 @@ use crate::error::Result;
 
 /// How assignments reach the partition that chases them.
 #[derive(Debug, Clone)]
-pub enum Input {
+enum Input {
     /// From an [`ExchangeExec`]. All partitions share its buckets.
     Shared(Orders),
     /// As parcels that a shuffle has partitioned by bucket. Each partition has buckets of its own.
@@ -33,7 +33,7 @@ pub struct SaturationChaseExec {
     base: Base,
     pub analysis: Arc<Analysis>,
     pub envelope: Arc<Envelope>,
-    pub input: Input,
+    input: Input,
     current: Mutex<Current>,
 }
 
@@ -222,4 +222,39 @@ async fn read_parcels(execution: &Execution, mut parcels: SendableRecordBatchStr
         })?;
     }
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use arrow::array::{ArrayRef, RecordBatch, StringArray, new_null_array};
+    use datafusion::datasource::memory::MemorySourceConfig;
+    use datafusion::physical_plan::collect;
+
+    use super::*;
+    use crate::analysis::testing::Sketch;
+    use crate::model::LABEL_TYPE;
+    use crate::report::Report;
+
+    #[tokio::test]
+    async fn a_plan_gives_its_rows_each_time_it_is_executed() {
+        let analysis = Arc::new(Sketch::new("t(k)").keys("t(k)").mapping("t(k)").analysis());
+        let keys = Arc::new(StringArray::from(vec!["a", "b", "a"])) as ArrayRef;
+        let columns = [("k", keys), ("firing", new_null_array(&LABEL_TYPE, 3))];
+        let batch = RecordBatch::try_from_iter(columns).unwrap();
+        let input = MemorySourceConfig::try_new_exec(&[vec![batch.clone()]], batch.schema(), None);
+        let envelope = Arc::new(Envelope::new(&analysis));
+        let plan = SaturationChaseExec::of_mappings(analysis, envelope, 3, vec![input.unwrap()]);
+        let plan: Arc<dyn ExecutionPlan> = Arc::new(plan);
+        for _ in 0..2 {
+            let (mut report, mut rows) = (Report::default(), 0);
+            for batch in collect(Arc::clone(&plan), Arc::default()).await.unwrap() {
+                let tables = Envelope::open(&batch, &mut report).unwrap();
+                rows += tables
+                    .iter()
+                    .map(|(_, rows)| rows.num_rows())
+                    .sum::<usize>();
+            }
+            assert_eq!((rows, report.tables[&0].rows), (2, 2));
+        }
+    }
 }

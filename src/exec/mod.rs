@@ -26,7 +26,7 @@ mod unit;
 mod waves;
 
 pub use assignment::{AssignmentExec, AssignmentSpec};
-pub use chase::{Input, SaturationChaseExec};
+pub use chase::SaturationChaseExec;
 pub use compact::compact_kept_batches;
 pub use envelope::Envelope;
 pub use exchange::ExchangeExec;

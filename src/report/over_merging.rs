@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::linking_keys::{FEW, Key, MOST_KEYS, linking_keys};
 use super::text::Wording;
 use crate::analysis::SharedId;
+use crate::chase::Node;
 use crate::error::Result;
 use crate::index::Idx;
 use crate::label::Handle;
@@ -102,7 +103,7 @@ pub fn add_unit(unit: Wording, all: &mut BTreeMap<String, Sizes>) -> Result<()> 
             .parts
             .get(MOST_PARTS - 1)
             .map_or(0, |it| it.firings + 1);
-        let value = |&(Reverse(size), root), least: u64| {
+        let value = |&(Reverse(size), root): &(Reverse<u32>, Node), least: u64| {
             let handle = Some(values.handle(root)).filter(|&it| it != Handle::NONE);
             Ok(Value {
                 firings: size.into(),

@@ -1,7 +1,7 @@
 //! A hash table of numbers whose keys live elsewhere. Unlike a general one, it says where a hash
 //! will land, so that a batch of lookups in a table far larger than the cache can wait together.
 
-use super::{AHEAD, NONE, prefetch, warm};
+use super::{AHEAD, NONE, prefetch};
 
 /// Open addressing, with at most `EIGHTHS` in eight entries used. Each is a hash and a number.
 #[derive(Default)]
@@ -57,19 +57,6 @@ impl<const EIGHTHS: usize> IdTable<EIGHTHS> {
             &self.entries,
             hash as usize & self.entries.len().wrapping_sub(1),
         );
-    }
-
-    /// Makes room for these hashes, and brings their places into the cache.
-    #[inline]
-    pub fn prepare(&mut self, hashes: &[u32]) {
-        self.reserve(hashes.len());
-        if self.entries.len() > 1 << 16 {
-            warm(
-                hashes
-                    .iter()
-                    .map(|&hash| self.entries[hash as usize & (self.entries.len() - 1)].1),
-            );
-        }
     }
 
     /// The place of the matching entry, or the free one where it belongs.

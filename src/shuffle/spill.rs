@@ -118,10 +118,6 @@ impl PageWriter {
 }
 
 impl Page {
-    pub fn len(&self) -> usize {
-        self.len
-    }
-
     pub fn read(&self, buffer: &mut Vec<u8>) -> Result<()> {
         buffer.resize(self.len, 0);
         let mut reader = self.file.reader.lock();

@@ -31,10 +31,6 @@ impl Forest {
         self.parents.push(AtomicU32::new(ROOT | 1));
     }
 
-    pub fn has_links(&self) -> bool {
-        self.has_links
-    }
-
     /// Whether it is too large for the cache.
     pub fn is_large(&self) -> bool {
         self.parents.len() > 1 << 17
