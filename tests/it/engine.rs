@@ -156,12 +156,33 @@ async fn a_set_that_cannot_fit_says_how_large_it_is() {
         ..Setup::default()
     }
     .session();
-    let error = error(&session, &(chain(50_000) + "CHASE")).await;
+    // The batched strategy would hold only the chain's ids.
+    let script = chain(50_000) + "CHASE OPTIONS (strategy 'interleaved')";
+    let error = error(&session, &script).await;
     assert_eq!(error.kind(), ErrorKind::OutOfMemory);
     let message = error.to_string();
     assert!(
         message.contains("50000 assignments") && message.contains("--memory-limit"),
         "{message}"
+    );
+    assert_eq!(session.context().runtime_env().memory_pool.reserved(), 0);
+}
+
+#[tokio::test]
+async fn ids_that_cannot_fit_are_counted() {
+    let session = Setup {
+        memory_limit: Some(100 << 10),
+        batch_size: 256,
+        ..Setup::default()
+    }
+    .session();
+    let error = error(&session, &(chain(30_000) + "CHASE")).await;
+    assert_eq!(error.kind(), ErrorKind::OutOfMemory);
+    assert!(
+        error
+            .to_string()
+            .contains("connecting 30000 invented values"),
+        "{error}"
     );
     assert_eq!(session.context().runtime_env().memory_pool.reserved(), 0);
 }

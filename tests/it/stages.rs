@@ -192,7 +192,7 @@ async fn conflicts_in_a_key_all_along_a_chain_take_one_step_each() {
         CREATE TARGET TABLE start (k INT PRIMARY KEY, id SURROGATE);
         CREATE MAPPING links PRIORITY (side) AS FOR EACH s EXISTS f INSERT INTO link VALUES (f(side, n), f(side, n + 1), n * 2 + side);
         CREATE MAPPING starts AS FOR EACH (SELECT * FROM s WHERE n = 0) EXISTS f INSERT INTO start VALUES (1, f(side, n));
-        CHASE OPTIONS (on_conflict 'resolve'); SELECT count(*), sum(code % 2), (SELECT count(*) FROM _conflicts) FROM link";
+        CHASE OPTIONS (on_conflict 'resolve'); SELECT count(*), sum(code % 2), (SELECT count(kept) FROM _conflicts) FROM link";
     let session = Setup {
         memory_limit: Some(32 << 20),
         ..Setup::default()
