@@ -45,8 +45,8 @@ pub use ids::{
 };
 pub use layout::{AssignmentColumn, Layout, Naming, Route, SharedExistential};
 pub use links::Evidence;
-pub use positions::occurrences;
-pub use reach::check_constant_flow;
+pub use positions::{Position, occurrences, positions_of};
+pub use reach::{check_constant_flow, columns_reached};
 pub use repeats::Firing;
 pub use rule::{Body, EgdRule, Operand, Output, RuleAtom, TgdRule};
 pub use skolem::with_hidden_tables;

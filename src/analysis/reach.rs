@@ -8,8 +8,9 @@
 //! child(?k, ?p) -> other(?k, ?p)      if other's key fills p, then child.p gets that value
 //! ```
 //!
-//! Foreign keys, weak acyclicity, label columns and late classes all read this one fixpoint.
+//! Foreign keys, weak acyclicity, label columns, late classes and time units all read this one fixpoint.
 
+use std::collections::BTreeSet;
 use std::ops::Index;
 
 use arrow::datatypes::DataType;
@@ -28,6 +29,16 @@ pub fn check_constant_flow(scenario: &Scenario) -> Result<()> {
         return Ok(());
     }
     Reach::new(&*skolem::with_hidden_tables(scenario)?).map(drop)
+}
+
+/// The declared columns that can get a constant which a mapping or a rule puts in one of `origins`.
+pub fn columns_reached(
+    scenario: &Scenario,
+    origins: &BTreeSet<Position>,
+) -> Result<BTreeSet<Position>> {
+    let reach = Reach::following(&*skolem::with_hidden_tables(scenario)?, Some(origins))?;
+    let all = positions::all(&scenario.tables);
+    Ok(all.filter(|&position| reach[position].constant).collect())
 }
 
 /// What can happen in one column.
@@ -71,7 +82,11 @@ enum Path<'a> {
 impl Reach {
     /// `scenario` has its hidden tables. Fails as [`check_constant_flow`] does.
     pub fn new(scenario: &Scenario) -> Result<Self> {
-        let (mut flow, paths) = (Flow::from_rules(scenario)?, paths(scenario));
+        Self::following(scenario, None)
+    }
+
+    fn following(scenario: &Scenario, origins: Option<&BTreeSet<Position>>) -> Result<Self> {
+        let (mut flow, paths) = (Flow::from_rules(scenario, origins)?, paths(scenario));
         while std::mem::take(&mut flow.changed) {
             for path in &paths {
                 match path {
@@ -124,6 +139,8 @@ struct Constant<'a> {
 
 struct Flow<'a> {
     tables: &'a [Table],
+    /// If given, only the constants that start in these columns are followed.
+    origins: Option<&'a BTreeSet<Position>>,
     contents: PerPosition<Contents>,
     constants: PerPosition<Option<Constant<'a>>>,
     /// Whether an unknown here can become one of the constants here.
@@ -133,10 +150,11 @@ struct Flow<'a> {
 
 impl<'a> Flow<'a> {
     /// What mappings and rules put in each column themselves.
-    fn from_rules(scenario: &'a Scenario) -> Result<Self> {
+    fn from_rules(scenario: &'a Scenario, origins: Option<&'a BTreeSet<Position>>) -> Result<Self> {
         let equated = positions::equated(scenario);
         let mut flow = Self {
             tables: &scenario.tables,
+            origins,
             contents: PerPosition::new(&scenario.tables, |position, column| Contents {
                 invented: column.ty == ColumnType::Surrogate,
                 equated: equated[position],
@@ -184,6 +202,12 @@ impl<'a> Flow<'a> {
     }
 
     fn insert(&mut self, rule: &'a str, origin: Position) -> Result<()> {
+        if self
+            .origins
+            .is_some_and(|origins| !origins.contains(&origin))
+        {
+            return Ok(());
+        }
         self.contents[origin].constant = true;
         let data_type = positions::column(self.tables, origin).ty.data_type();
         if *data_type == UNTYPED {

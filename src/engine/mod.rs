@@ -104,7 +104,7 @@ impl Job {
     fn prepare(mut self, trace: Option<Trace>) -> Result<Run> {
         self.progress.reset();
         self.state.config_mut().set_extension(self.progress);
-        let storage = Storage::new(&self.program, &self.options);
+        let storage = Storage::new(&self.program, &self.options)?;
         let Program { scenario, bodies } = self.program;
         let numbered = || bodies.iter().enumerate();
         let ranked = numbered()

@@ -1,6 +1,6 @@
 //! Which columns can get a time that is finer than a microsecond, going by types. No row is read.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::BTreeSet;
 
 use arrow::array::AsArray;
 use arrow::compute::cast;
@@ -8,11 +8,10 @@ use arrow::datatypes::{DataType, Int64Type, TimeUnit};
 use datafusion::common::DFSchema;
 use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan};
 
-use crate::model::{Atom, Constant, Existential, HeadTerm, Scenario, Term, plain_type};
+use crate::analysis::{Position, columns_reached, occurrences, positions_of};
+use crate::error::Result;
+use crate::model::{Constant, HeadTerm, Scenario, Term, plain_type};
 use crate::program::{Body, Program};
-
-/// The index of a table, and of one of its columns.
-pub type Position = (usize, usize);
 
 pub fn is_in_nanoseconds(data_type: &DataType) -> bool {
     matches!(
@@ -21,29 +20,12 @@ pub fn is_in_nanoseconds(data_type: &DataType) -> bool {
     )
 }
 
-/// A way for a value to move: from any of the first positions to all of the second.
-type Flow = (Vec<Position>, Vec<Position>);
-
 /// Every position that such a value can reach, and perhaps some more.
-pub fn finer_than_microseconds(program: &Program) -> BTreeSet<Position> {
+pub fn finer_than_microseconds(program: &Program) -> Result<BTreeSet<Position>> {
     let origins = origins(program);
     match origins.is_empty() {
-        true => origins,
-        false => reach(origins, &flows(&program.scenario)),
-    }
-}
-
-fn reach(mut positions: BTreeSet<Position>, flows: &[Flow]) -> BTreeSet<Position> {
-    loop {
-        let before = positions.len();
-        for (from, to) in flows {
-            if from.iter().any(|position| positions.contains(position)) {
-                positions.extend(to);
-            }
-        }
-        if positions.len() == before {
-            return positions;
-        }
+        true => Ok(origins),
+        false => columns_reached(&program.scenario, &origins),
     }
 }
 
@@ -51,7 +33,7 @@ fn reach(mut positions: BTreeSet<Position>, flows: &[Flow]) -> BTreeSet<Position
 fn origins(Program { scenario, bodies }: &Program) -> BTreeSet<Position> {
     let mut origins = BTreeSet::new();
     for (mapping, body) in scenario.mappings.iter().zip(bodies) {
-        for (position, term) in cells(&mapping.head) {
+        for (position, term) in occurrences(&mapping.head) {
             if let HeadTerm::Value(value) = *term
                 && is_in_nanoseconds(type_at(scenario, position))
                 && listed_is_fine(body, value)
@@ -61,7 +43,7 @@ fn origins(Program { scenario, bodies }: &Program) -> BTreeSet<Position> {
             }
         }
     }
-    let inserted = scenario.tgds.iter().flat_map(|tgd| cells(&tgd.head));
+    let inserted = scenario.tgds.iter().flat_map(|tgd| occurrences(&tgd.head));
     let equated = scenario.egds.iter().flat_map(|egd| {
         egd.equalities.iter().flat_map(|(variable, other)| {
             let positions = positions_of(&egd.body, &Term::Variable(*variable));
@@ -113,84 +95,6 @@ fn nanoseconds(constant: &Constant, data_type: &DataType) -> Option<i64> {
     Some(ticks.as_primitive::<Int64Type>().value(0))
 }
 
-/// A tgd copies values from its body to its head, and an egd between the cells that it equates.
-/// And where a dependency fills an unknown, it does so in every position that the unknown is in.
-fn flows(scenario: &Scenario) -> Vec<Flow> {
-    // Each of `unknowns` is where one is put at first.
-    let (mut flows, mut unknowns, mut skolem_terms) = (Vec::new(), Vec::new(), HashMap::new());
-    for mapping in &scenario.mappings {
-        let at = |index| positions_of(&mapping.head, &HeadTerm::Existential(index));
-        unknowns.extend(invented(&mapping.existentials, at, &mut skolem_terms));
-    }
-    for tgd in &scenario.tgds {
-        let at = |index| positions_of(&tgd.head, &Term::Existential(index));
-        unknowns.extend(invented(&tgd.existentials, at, &mut skolem_terms));
-        unknowns.extend(cells(&tgd.body).map(|(position, _)| vec![position]));
-        for variable in (0..tgd.variables.len()).map(Term::Variable) {
-            flows.push((
-                positions_of(&tgd.body, &variable),
-                positions_of(&tgd.head, &variable),
-            ));
-        }
-    }
-    unknowns.extend(skolem_terms.into_values());
-
-    let mut equated = BTreeSet::new();
-    for fd in &scenario.fds {
-        let columns = fd.rhs.iter().filter(|column| !fd.lhs.contains(column));
-        equated.extend(columns.map(|&column| (fd.table, column)));
-    }
-    for egd in &scenario.egds {
-        for (variable, other) in &egd.equalities {
-            let mut positions = positions_of(&egd.body, &Term::Variable(*variable));
-            positions.extend(positions_of(&egd.body, other));
-            equated.extend(&positions);
-            flows.push((positions.clone(), positions));
-        }
-    }
-
-    unknowns.retain(|first| {
-        first
-            .iter()
-            .any(|&position| type_at(scenario, position).is_temporal())
-    });
-    let fill = |first: Vec<Position>| -> Flow {
-        let all = reach(first.into_iter().collect(), &flows);
-        (
-            all.intersection(&equated).copied().collect(),
-            Vec::from_iter(all),
-        )
-    };
-    let fills: Vec<_> = unknowns.into_iter().map(fill).collect();
-    [fills, flows].concat()
-}
-
-/// The positions of each of a rule's own existentials. Those of Skolem terms are gathered by
-/// function, since all rules share them.
-fn invented<'a, T>(
-    existentials: &'a [Existential<T>],
-    positions: impl Fn(usize) -> Vec<Position>,
-    skolem_terms: &mut HashMap<&'a str, Vec<Position>>,
-) -> Vec<Vec<Position>> {
-    let mut own = Vec::new();
-    for (index, Existential { name, arguments }) in existentials.iter().enumerate() {
-        match arguments {
-            Some(_) => (skolem_terms.entry(name).or_default()).extend(positions(index)),
-            None => own.push(positions(index)),
-        }
-    }
-    own
-}
-
 fn type_at(scenario: &Scenario, (table, column): Position) -> &DataType {
     scenario.tables[table].columns[column].ty.data_type()
-}
-
-fn cells<T>(atoms: &[Atom<T>]) -> impl Iterator<Item = (Position, &T)> {
-    (atoms.iter()).flat_map(|atom| (0..).map(|column| (atom.table, column)).zip(&atom.terms))
-}
-
-fn positions_of<T: PartialEq>(atoms: &[Atom<T>], wanted: &T) -> Vec<Position> {
-    let found = cells(atoms).filter_map(|(position, term)| (term == wanted).then_some(position));
-    found.collect()
 }

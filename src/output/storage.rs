@@ -11,7 +11,8 @@ use parquet::file::properties::WriterProperties;
 use serde::{Deserialize, Serialize};
 
 use super::encode::writer_properties;
-use super::precision::{self, Position};
+use super::precision;
+use crate::analysis::Position;
 use crate::error::{Error, Result};
 use crate::model::{ChaseOptions, Encoding};
 use crate::program::Program;
@@ -31,8 +32,8 @@ pub struct Storage {
 }
 
 impl Storage {
-    pub fn new(program: &Program, options: &ChaseOptions) -> Self {
-        let finer = precision::finer_than_microseconds(program);
+    pub fn new(program: &Program, options: &ChaseOptions) -> Result<Self> {
+        let finer = precision::finer_than_microseconds(program)?;
         let (mut microseconds, mut nanoseconds) = (BTreeSet::new(), Vec::new());
         for (index, table) in program.scenario.tables.iter().enumerate() {
             let columns = table.columns.iter().enumerate();
@@ -44,13 +45,13 @@ impl Storage {
                 }
             }
         }
-        Self {
+        Ok(Self {
             compression: options.compression.as_deref().unwrap_or("snappy").into(),
             encoding: options.encoding,
             microseconds,
             nanoseconds,
             chosen: Arc::default(),
-        }
+        })
     }
 
     /// What a run that writes files should tell its user about them.
@@ -131,7 +132,7 @@ mod tests {
             scenario: Default::default(),
             bodies: Vec::new(),
         };
-        let storage = Storage::new(&program, &ChaseOptions::default());
+        let storage = Storage::new(&program, &ChaseOptions::default()).unwrap();
         let has_dictionary = |table: usize, distinct: usize| {
             let texts = (0..100).map(|row| (row % distinct).to_string());
             let column: ArrayRef = Arc::new(StringArray::from_iter_values(texts));
