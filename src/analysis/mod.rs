@@ -131,8 +131,8 @@ impl Analysis {
         let mut layouts = vec![Layout::default(); scenario.mappings.len()];
         let (mut stages, shared_classes) = split::stages(&target, &mut layouts);
         for layout in layouts.iter_mut().filter(|it| !it.shared.is_empty()) {
-            sharing::add_witnesses(&mut stages, layout);
             sharing::choose_namers(&mut stages, layout, description.scenario.tables.len());
+            sharing::add_witnesses(&mut stages, layout);
         }
         Ok(Self {
             schemas: result_schemas(&description.scenario, &companions),

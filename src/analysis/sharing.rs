@@ -116,7 +116,10 @@ pub fn add_witnesses(stages: &mut Stages, layout: &mut Layout) {
         let keys = others
             .filter(|other| shared_slots(other, layout).any(|it| own.contains(&it.1)))
             .map(|other| Vec::from_iter(other.linking_values().map(|it| other.columns[it])));
-        let key = keys.into_iter().find(|key| !key.is_empty());
+        // A key that the block holds anyway does not keep its repeats apart.
+        let missing =
+            |key: &Vec<usize>| key.iter().filter(|it| !block.columns.contains(it)).count();
+        let key = keys.filter(|key| !key.is_empty()).min_by_key(missing);
         let block = &mut stages[id.0].blocks[id.1];
         for column in key.unwrap_or_default() {
             // An interned column has lost its values by the time they are needed.

@@ -13,12 +13,14 @@ use crate::index::{Idx, IndexVec};
 use crate::rows::{Chunk, Column, Dictionary, LargeColumn, NONE, Offset, width_of};
 use crate::threads;
 
+type Shards = Vec<Mutex<Dictionary>>;
+
 const SHARDS: usize = 16;
 
 /// A value's *code* is its number in its shard, times [`SHARDS`], plus the shard.
 pub struct Interner {
     /// The width of each class's values, and its dictionaries once it has any.
-    classes: IndexVec<ClassId, (usize, OnceLock<Vec<Mutex<Dictionary>>>)>,
+    classes: IndexVec<ClassId, (usize, OnceLock<Shards>)>,
     memory: AtomicUsize,
 }
 

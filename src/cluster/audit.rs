@@ -1,5 +1,5 @@
 //! Checks that every partition of every mapping, and of each later stage, reached the result.
-//! Ballista can drop a task's output and still call the job a success.
+//! Ballista can drop or repeat a task's output and still call the job a success.
 
 use std::sync::Arc;
 
@@ -17,6 +17,12 @@ use crate::exec::AssignmentExec;
 use crate::exec::operator::partition_count;
 
 type Plan = Arc<dyn ExecutionPlan>;
+
+const MISCOUNTED: &str = "the cluster accounted for";
+
+pub fn is_miscounted(error: &Error) -> bool {
+    error.to_string().starts_with(MISCOUNTED)
+}
 
 pub struct Audit {
     /// For each signer, what it signs for and its number of partitions.
@@ -74,9 +80,8 @@ impl Audit {
                 None => Some(&0),
             };
             if let Some(count) = wrong {
-                let message = format!(
-                    "the cluster accounted for {count} of the {planned} partitions of {subject}"
-                );
+                let message =
+                    format!("{MISCOUNTED} {count} of the {planned} partitions of {subject}");
                 return Err(Error::new(message)
                     .hint("nothing was published; run the statement again, or without --cluster"));
             }

@@ -12,7 +12,7 @@ use datafusion::physical_plan::empty::EmptyExec;
 use datafusion::physical_plan::scalar_subquery::ScalarSubqueryExec;
 use datafusion::physical_plan::{ExecutionPlan, collect};
 
-use super::audit::Audit;
+use super::audit::{Audit, is_miscounted};
 use super::distribute::distribute;
 use super::fetch::is_unfetched;
 use super::jobs::{Jobs, greet};
@@ -87,9 +87,11 @@ impl Cluster for Client {
             let jobs = Jobs::new(&self.address, state.session_id(), &settings).await?;
             let outcome = attempt(state, &jobs, &rows, Arc::clone(&plan)).await;
             jobs.close().await;
+            // Ballista retries a lost executor's tasks, but not once their job has ended. A stage
+            // that it rolls back keeps the output of its finished tasks, and makes it again.
+            let may_pass = |error| is_unfetched(error) || is_miscounted(error);
             match outcome {
-                // Ballista retries a lost executor's tasks, but not once their job has ended.
-                Err(error) if is_unfetched(&error) && attempts < ATTEMPTS => attempts += 1,
+                Err(ref error) if may_pass(error) && attempts < ATTEMPTS => attempts += 1,
                 outcome => return outcome,
             }
         }

@@ -29,6 +29,7 @@ pub use assignment::{AssignmentExec, AssignmentSpec};
 pub use chase::SaturationChaseExec;
 pub use compact::compact_kept_batches;
 pub use envelope::Envelope;
+#[cfg(feature = "cluster")]
 pub use exchange::ExchangeExec;
 pub use parts::{ParquetPartsExec, Written};
 pub use sorts::share_among_sorts;

@@ -214,8 +214,16 @@ fn encoder(array: &ArrayRef) -> Result<Encoder> {
 
 #[inline(always)]
 fn push_number(out: &mut Vec<u8>, mut digits: i128, mut scale: i8) {
-    while scale > 0 && digits % 10 == 0 {
-        (digits, scale) = (digits / 10, scale - 1);
+    // Dividing 128 bits is a library call, and few numbers need it.
+    while scale > 0 {
+        let (tenth, is_exact) = match i64::try_from(digits) {
+            Ok(small) => (i128::from(small / 10), small % 10 == 0),
+            Err(_) => (digits / 10, digits % 10 == 0),
+        };
+        if !is_exact {
+            break;
+        }
+        (digits, scale) = (tenth, scale - 1);
     }
     if let (Ok(integer), 0) = (i64::try_from(digits), scale) {
         out.push(b'i');

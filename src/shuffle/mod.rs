@@ -25,9 +25,9 @@ mod store;
 mod waiting;
 
 pub use dispatcher::{Dispatched, Dispatcher, Handles};
+pub use link::mix;
 #[cfg(feature = "cluster")]
-pub use link::for_each_link;
-pub use link::{mix, one_link};
+pub use link::{for_each_link, one_link};
 pub use packer::{CHUNK_ROWS, Packed, Packer, null_rows};
 pub use set_search::{join_links, sort_links};
 pub use sets::Sets;

@@ -76,7 +76,8 @@ async fn an_error_in_any_answer_of_200_leaves_one_whole_result() {
 async fn an_empty_answer_to_any_request_leaves_one_whole_result() {
     let harmed = requests_harmed_by(Fault::Lie("")).await;
     assert!(harmed.iter().any(|request| request == MANIFEST_WRITE));
-    assert!(!harmed.iter().any(|request| request.contains("/out/a/")));
+    let is_copy = |request: &String| request.contains("/out/a/");
+    assert!(!harmed.iter().any(is_copy), "{harmed:?}");
 }
 
 #[tokio::test]

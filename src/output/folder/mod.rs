@@ -149,11 +149,12 @@ impl Folder {
             return self.store.rename(&from, &to).await.map_err(failed);
         }
         // S3 answers a copy before it has made it, and that answer may break off without an error.
-        for _ in 0..COPIES {
+        for tries_left in (0..COPIES).rev() {
             self.store.copy(&from, &to).await.map_err(failed)?;
             match self.store.head(&to).await {
                 Ok(copy) if copy.size == file.bytes => return Ok(()),
                 Ok(_) | Err(NotFound { .. }) => {}
+                Err(_) if tries_left > 0 => {}
                 Err(error) => return Err(self.cannot("read", error)),
             }
         }
