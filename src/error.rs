@@ -4,6 +4,7 @@ use std::fmt;
 use std::ops::Range;
 use std::sync::Arc;
 
+use arrow::array::RecordBatch;
 use arrow::error::ArrowError;
 use datafusion::error::DataFusionError;
 
@@ -20,6 +21,18 @@ pub enum ErrorKind {
     OutOfMemory,
     /// Bad input, a failed `VERIFY`, or a fault in storage.
     Other,
+}
+
+/// The place in a script that an error is about.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Pointer {
+    /// Counted from 1.
+    pub line: usize,
+    /// In characters, counted from 1.
+    pub column: usize,
+    /// The place, the script's line and a marker below it, as the error prints them.
+    pub excerpt: String,
 }
 
 /// A failed statement. Its `Display` form is meant for the person who wrote the statement.
@@ -40,7 +53,8 @@ struct Inner {
     message: String,
     hint: Option<String>,
     span: Option<Range<usize>>,
-    excerpt: Option<String>,
+    pointer: Option<Pointer>,
+    conflicts: Option<RecordBatch>,
     /// Given back to DataFusion as it came, because Ballista retries tasks by the kind of their error.
     cause: Option<Arc<DataFusionError>>,
 }
@@ -54,6 +68,32 @@ impl Error {
         }
     }
 
+    /// What went wrong, without the pointer and the hint.
+    pub fn message(&self) -> &str {
+        &self.0.message
+    }
+
+    /// What to do about it, if there is advice.
+    pub fn hint_text(&self) -> Option<&str> {
+        self.0.hint.as_deref()
+    }
+
+    /// Where in the script it went wrong, if one place is to blame.
+    pub fn pointer(&self) -> Option<&Pointer> {
+        self.0.pointer.as_ref()
+    }
+
+    /// With [`ErrorKind::NoSolution`], the values that clashed, in the columns of `_conflicts`. These
+    /// are the first 100,000 rows, in the order of all columns.
+    pub fn conflicts(&self) -> Option<&RecordBatch> {
+        self.0.conflicts.as_ref()
+    }
+
+    pub(crate) fn with_conflicts(mut self, rows: RecordBatch) -> Self {
+        self.0.conflicts = Some(rows);
+        self
+    }
+
     /// Whether a join, sort or group-by ran out of memory, so that another plan may do better.
     pub(crate) fn is_operator_out_of_memory(&self) -> bool {
         self.0.fault == Fault::OperatorMemory
@@ -65,7 +105,8 @@ impl Error {
             message: message.into(),
             hint: None,
             span: None,
-            excerpt: None,
+            pointer: None,
+            conflicts: None,
             cause: None,
         }))
     }
@@ -100,9 +141,9 @@ impl Error {
     }
 
     /// Attaches the script's line and a pointer, as `render` draws them for the error's span.
-    pub(crate) fn locate(mut self, render: impl FnOnce(Range<usize>) -> String) -> Self {
-        if self.0.excerpt.is_none() {
-            self.0.excerpt = self.0.span.clone().map(render);
+    pub(crate) fn locate(mut self, render: impl FnOnce(Range<usize>) -> Pointer) -> Self {
+        if self.0.pointer.is_none() {
+            self.0.pointer = self.0.span.clone().map(render);
         }
         self
     }
@@ -111,7 +152,7 @@ impl Error {
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.0.message)?;
-        if let Some(excerpt) = &self.0.excerpt {
+        if let Some(Pointer { excerpt, .. }) = &self.0.pointer {
             write!(f, "\n{excerpt}")?;
         }
         if let Some(hint) = &self.0.hint {

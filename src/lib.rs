@@ -65,7 +65,7 @@
 //!
 //! | Feature | Default | Adds |
 //! |---|---|---|
-//! | `cli` | yes | The `dfchase` shell. A library needs none of its dependencies. |
+//! | `cli` | yes | The `dfchase` shell, and `BlockingSession` for other front ends. `ChaseSession` needs none of their dependencies. |
 //! | `delta` | yes | Delta Lake |
 //! | `cluster` | no | `on_cluster` and `ChaseCodec`, for Apache Ballista |
 
@@ -100,11 +100,14 @@ mod sql;
 mod threads;
 mod warnings;
 
+#[cfg(feature = "cli")]
+pub use cli::{BlockingSession, Hold, Rows};
 /// The entry point of the `dfchase` binary; not part of the library's interface.
 #[cfg(feature = "cli")]
 #[doc(hidden)]
-pub use cli::main as run_command_line;
+pub use cli::{main as run_command_line, run as run_command_line_with};
 #[cfg(feature = "cluster")]
 pub use cluster::{ChaseCodec, on_cluster};
-pub use error::{Error, ErrorKind, Result};
+pub use error::{Error, ErrorKind, Pointer, Result};
+pub use progress::Phase;
 pub use session::ChaseSession;

@@ -9,16 +9,14 @@ pub struct Progress {
     chased: AtomicU64,
 }
 
+/// What a running statement is doing.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Phase {
     /// Sources are being read; how many rows they hold is not known yet.
-    Reading {
-        rows: u64,
-    },
-    Chasing {
-        done: u64,
-        total: u64,
-    },
+    Reading { rows: u64 },
+    /// `done` of `total` rows have been chased.
+    Chasing { done: u64, total: u64 },
 }
 
 impl Progress {

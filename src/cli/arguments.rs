@@ -1,5 +1,6 @@
 //! The command line's grammar.
 
+use std::ffi::OsString;
 use std::path::PathBuf;
 
 use clap::{ArgMatches, CommandFactory, FromArgMatches, Parser, Subcommand};
@@ -7,6 +8,7 @@ use clap::{ArgMatches, CommandFactory, FromArgMatches, Parser, Subcommand};
 use super::print::Format;
 use super::resources::Resources;
 use super::shell::Input;
+use crate::sql::Parameters;
 
 const AFTER_HELP: &str = "\
 -f and -c run in the order given, and stop at the first error. With neither, a terminal gets the
@@ -16,7 +18,7 @@ Exit status: 0 success, 1 error, 2 wrong usage, 3 no solution.";
 
 /// Runs SQL with target tables, dependencies and mappings, and chases sources into Parquet
 #[derive(Debug, Parser)]
-#[command(name = "dfchase", version, after_help = AFTER_HELP)]
+#[command(name = "dfchase", bin_name = "dfchase", version, after_help = AFTER_HELP)]
 #[command(args_conflicts_with_subcommands = true, disable_help_subcommand = true)]
 pub struct Arguments {
     /// Run the statements in FILE; - is standard input
@@ -31,6 +33,10 @@ pub struct Arguments {
     /// The files and commands, in the order given.
     #[arg(skip)]
     pub inputs: Vec<Input>,
+
+    /// Let $NAME stand for the text VALUE; may be repeated
+    #[arg(long = "param", value_name = "NAME=VALUE", value_parser = name_and_value)]
+    pub parameters: Vec<(String, String)>,
 
     /// How to print results
     #[arg(long, value_enum, ignore_case = true, default_value_t)]
@@ -77,8 +83,8 @@ pub enum Server {
 
 impl Arguments {
     /// Ends the process on wrong usage, `--help` and `--version`.
-    pub fn from_process() -> Self {
-        let matches = Self::command().get_matches();
+    pub fn read(words: impl IntoIterator<Item = OsString>) -> Self {
+        let matches = Self::command().get_matches_from(words);
         let mut arguments = Self::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
         arguments.inputs = arguments.inputs_in_order(&matches);
         arguments
@@ -97,6 +103,13 @@ impl Arguments {
         inputs.sort_by_key(|(position, _)| *position);
         inputs.into_iter().map(|(_, input)| input).collect()
     }
+}
+
+fn name_and_value(text: &str) -> Result<(String, String), String> {
+    let (name, value) =
+        (text.split_once('=')).ok_or("expected NAME=VALUE, such as day=2026-01-31")?;
+    Parameters::new([(name, value)]).map_err(|error| error.to_string())?;
+    Ok((name.to_owned(), value.to_owned()))
 }
 
 fn host_and_port(text: &str) -> Result<String, &'static str> {

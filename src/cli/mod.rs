@@ -1,6 +1,7 @@
 //! The `dfchase` command.
 
 mod arguments;
+mod blocking;
 mod cluster;
 mod messages;
 mod meter;
@@ -11,12 +12,17 @@ mod resources;
 mod shell;
 mod stop;
 mod supervisor;
+mod workers;
 
+use std::ffi::OsString;
 use std::io::{self, IsTerminal};
 use std::process::ExitCode;
 
+pub use blocking::{BlockingSession, Hold, Rows};
+
 use crate::lake;
 use crate::session::ChaseSession;
+use crate::sql::Parameters;
 use arguments::{Arguments, Server};
 use print::Printer;
 use resources::Resources;
@@ -26,12 +32,17 @@ use supervisor::{Mode, Supervisor};
 
 /// Runs the command with the arguments of this process.
 pub fn main() -> ExitCode {
-    let mut arguments = Arguments::from_process();
+    ExitCode::from(run(std::env::args_os()))
+}
+
+/// Runs the command with `words`, of which the first is its own name, and returns its exit status.
+pub fn run(words: impl IntoIterator<Item = OsString>) -> u8 {
+    let mut arguments = Arguments::read(words);
     let outcome = match arguments.server.take() {
         Some(server) => serve(server),
         None => run_statements(arguments),
     };
-    outcome.map_or_else(|stop| stop.exit_code(), |()| ExitCode::SUCCESS)
+    outcome.map_or_else(|stop| stop.exit_status(), |()| 0)
 }
 
 fn serve(server: Server) -> Result<(), Stop> {
@@ -64,7 +75,8 @@ fn run_statements(mut arguments: Arguments) -> Result<(), Stop> {
         }
         let session = ChaseSession::new(context);
         let printer = Printer::new(arguments.format);
-        let shell = Shell::new(supervisor, session, printer, arguments.quiet);
+        let parameters = Parameters::new(arguments.parameters)?;
+        let shell = Shell::new(supervisor, session, parameters, printer, arguments.quiet);
         match mode {
             Mode::Interactive => repl::run(shell),
             Mode::Script => shell.run_all(&arguments.inputs),

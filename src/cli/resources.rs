@@ -15,7 +15,7 @@ use sysinfo::{MemoryRefreshKind, System};
 use super::planning::with_cancellable_rules;
 use crate::error::Result;
 
-const MAX_THREADS: u64 = 4096;
+pub const MAX_THREADS: u64 = 4096;
 
 #[derive(Debug, Clone, Copy, Default, Args)]
 pub struct Resources {
@@ -68,7 +68,7 @@ fn default_memory_limit() -> Option<usize> {
     usize::try_from(total / 4 * 3).ok()
 }
 
-fn parse_size(text: &str) -> Result<usize, &'static str> {
+pub fn parse_size(text: &str) -> Result<usize, &'static str> {
     const EXPECTED: &str = "expected a size such as 512m or 2g";
     let text = text.to_ascii_lowercase();
     let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));

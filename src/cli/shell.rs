@@ -15,7 +15,7 @@ use super::stop::Stop;
 use super::supervisor::{Mode, Supervisor};
 use crate::error::{Error, Result};
 use crate::session::ChaseSession;
-use crate::sql::Script;
+use crate::sql::{Parameters, Script};
 
 /// A script shows no timing for a statement without rows that ends sooner.
 const NOTICEABLE: Duration = Duration::from_millis(500);
@@ -45,6 +45,7 @@ impl Input {
 pub struct Shell<'a> {
     supervisor: &'a Supervisor,
     session: Arc<ChaseSession>,
+    pub parameters: Parameters,
     pub printer: Printer,
     pub quiet: bool,
 }
@@ -53,12 +54,14 @@ impl<'a> Shell<'a> {
     pub fn new(
         supervisor: &'a Supervisor,
         session: ChaseSession,
+        parameters: Parameters,
         printer: Printer,
         quiet: bool,
     ) -> Self {
         Self {
             supervisor,
             session: Arc::new(session),
+            parameters,
             printer,
             quiet,
         }
@@ -73,7 +76,7 @@ impl<'a> Shell<'a> {
 
     /// Runs the statements of `input`, up to the first that fails.
     pub fn run(&self, input: &Input) -> Result<(), Stop> {
-        let script = input.read()?;
+        let script = input.read()?.with_parameters(self.parameters.clone());
         if let Input::File(path) = input
             && script.is_finished()
         {
@@ -90,7 +93,7 @@ impl<'a> Shell<'a> {
         };
         let outcome = self.supervisor.run(
             async move || run.script(script).await,
-            || meter.draw(self.session.progress().phase()),
+            || meter.draw(self.session.phase()),
         );
         meter.stop();
         print_warnings(&self.session);
@@ -121,10 +124,7 @@ struct Run {
 impl Run {
     async fn script(&self, mut script: Script) -> Result<(), Stop> {
         loop {
-            // A cancellation takes effect here even if no statement ever waits.
-            tokio::task::yield_now().await;
             let start = Instant::now();
-            self.session.progress().reset();
             if !self.quiet {
                 self.meter.start();
             }

@@ -1,7 +1,6 @@
 //! The ways in which a script can end early, and their exit statuses.
 
 use std::io;
-use std::process::ExitCode;
 
 use arrow::error::ArrowError;
 use datafusion::error::DataFusionError;
@@ -30,16 +29,16 @@ impl Stop {
         }
     }
 
-    pub fn exit_code(&self) -> ExitCode {
+    pub fn exit_status(&self) -> u8 {
         match self {
-            Self::Failed(error) if error.kind() == ErrorKind::NoSolution => ExitCode::from(3),
-            Self::Failed(_) => ExitCode::FAILURE,
-            Self::Signal(number) => ExitCode::from(128 + *number as u8),
+            Self::Failed(error) if error.kind() == ErrorKind::NoSolution => 3,
+            Self::Failed(_) => 1,
+            Self::Signal(number) => 128 + *number as u8,
             // As a shell reports SIGPIPE: what did not run may have been a CHASE INTO.
             Self::ClosedPipe {
                 statements_left: true,
-            } => ExitCode::from(141),
-            Self::ClosedPipe { .. } => ExitCode::SUCCESS,
+            } => 141,
+            Self::ClosedPipe { .. } => 0,
         }
     }
 

@@ -252,7 +252,9 @@ impl Run {
         };
         match &output.written.report.failure {
             failure if failure.is_empty() => Ok(output),
-            failure => Err(failure.to_error(self.analysis.resolves())),
+            failure => Err(failure
+                .to_error(self.analysis.resolves())
+                .with_conflicts(output.written.report.unresolved.to_batch()?)),
         }
     }
 

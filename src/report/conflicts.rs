@@ -90,6 +90,9 @@ pub fn add_unit(
             report
                 .failure
                 .add((dependency, key, column), || group.describe())?;
+            for entry in &group.entries {
+                report.unresolved.push(group.texts(entry));
+            }
             continue;
         }
         let table = unit.stage.relations[first.relation].table;

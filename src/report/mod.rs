@@ -21,6 +21,7 @@ use crate::analysis::{Analysis, SharedId};
 use crate::chase::{EMPTY, Instance, Solution};
 use crate::error::Result;
 use crate::label::Handle;
+use conflict_rows::Unresolved;
 use failure::Failure;
 use over_merging::Sizes;
 use text::Wording;
@@ -30,6 +31,7 @@ pub struct Report {
     /// By the index of the table.
     pub tables: BTreeMap<usize, Counts>,
     pub failure: Failure,
+    pub unresolved: Unresolved,
     /// By the first column of a class.
     sizes: BTreeMap<String, Sizes>,
     pub trace: Vec<TraceLine>,
@@ -124,6 +126,7 @@ impl Report {
             own.unknown_keys += counts.unknown_keys;
         }
         self.failure.merge(other.failure);
+        self.unresolved.merge(other.unresolved);
         for (class, sizes) in other.sizes {
             self.sizes.entry(class).or_default().merge(sizes);
         }

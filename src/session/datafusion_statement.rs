@@ -186,7 +186,7 @@ impl Run<'_> {
         Ok(plan)
     }
 
-    fn refuse_name(&self, table: &TableReference, workspace: &Workspace) -> Result<()> {
+    pub fn refuse_name(&self, table: &TableReference, workspace: &Workspace) -> Result<()> {
         let sources = workspace.sources(&self.state);
         match sources.local_name(table) {
             Some(name) if workspace.catalog.has_table(name) => Err(Error::new(format!(
@@ -226,7 +226,7 @@ impl Run<'_> {
         }
     }
 
-    fn full_name(&self, table: &TableReference) -> String {
+    pub fn full_name(&self, table: &TableReference) -> String {
         let defaults = &self.state.config_options().catalog;
         let resolved = table
             .clone()

@@ -3,6 +3,7 @@
 mod chase;
 mod datafusion_statement;
 mod offset;
+mod register;
 mod registrations;
 mod run;
 mod source_log;
@@ -15,8 +16,8 @@ use datafusion::prelude::{DataFrame, SessionContext};
 use futures::TryStreamExt;
 
 use crate::error::Result;
-use crate::progress::Progress;
-use crate::sql::{Script, with_stack};
+use crate::progress::{Phase, Progress};
+use crate::sql::{Parameters, Script, with_stack};
 use crate::warnings::{Warnings, warn};
 use run::{Run, Workspace};
 
@@ -56,7 +57,36 @@ impl ChaseSession {
     ///
     /// It stops at the first error; the statements before that one keep their effect.
     pub async fn sql(&self, script: &str) -> Result<DataFrame> {
-        let mut script = Script::new(None, script)?;
+        self.run_script(Script::new(None, script)?).await
+    }
+
+    /// As [`Self::sql`], with `$name` standing for the text that `parameters` pairs with `name`.
+    ///
+    /// A parameter may be written wherever a text literal may. Its value is never read as SQL.
+    ///
+    /// ```
+    /// # use datafusion::prelude::SessionContext;
+    /// # use datafusion_chase::ChaseSession;
+    /// # #[tokio::main]
+    /// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// let session = ChaseSession::new(SessionContext::new());
+    /// let rows = session.sql_with("SELECT 1 WHERE length($name) = 7", &[("name", "O'Brien")]);
+    /// assert_eq!(rows.await?.count().await?, 1);
+    /// # Ok(())
+    /// # }
+    /// ```
+    pub async fn sql_with(&self, script: &str, parameters: &[(&str, &str)]) -> Result<DataFrame> {
+        let parameters = Parameters::new(parameters.iter().copied())?;
+        self.run_script(Script::new(None, script)?.with_parameters(parameters))
+            .await
+    }
+
+    /// How far the running statement has come. Another task or thread may ask at any time.
+    pub fn phase(&self) -> Phase {
+        self.progress.phase()
+    }
+
+    pub(crate) async fn run_script(&self, mut script: Script) -> Result<DataFrame> {
         while let Some(frame) = self.run_next(&mut script).await {
             let frame = frame?;
             if script.is_finished() {
@@ -78,23 +108,23 @@ impl ChaseSession {
     /// Runs the script's next statement; `None` at its end. A statement without rows gives a frame
     /// without columns. Dropping the future cancels the statement.
     pub(crate) async fn run_next(&self, script: &mut Script) -> Option<Result<DataFrame>> {
+        // A cancellation takes effect here even if no statement ever waits.
+        tokio::task::yield_now().await;
         let mut workspace = self.workspace.lock().await;
+        self.progress.reset();
         let state = self.context.state();
-        let parsed = match script.next_statement(&state.config_options().sql_parser)? {
+        let mut parsed = match script.next_statement(&state.config_options().sql_parser)? {
             Ok(parsed) => parsed,
             Err(error) => return Some(Err(error)),
         };
         self.deepen(parsed.depth);
         self.warnings.start_statement();
+        self.warn(std::mem::take(&mut parsed.warnings));
         crate::lake::forget_listings(state.runtime_env());
         Some(
             self.with_stack(Run::new(self, state).finish(parsed, &mut workspace))
                 .await,
         )
-    }
-
-    pub(crate) fn progress(&self) -> &Arc<Progress> {
-        &self.progress
     }
 
     /// The names of target tables, their columns, mappings and dependencies, for completion.

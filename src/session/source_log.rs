@@ -60,6 +60,11 @@ impl SourceLog {
         }
     }
 
+    /// A program has put a table of its own in this one's place, which no statement can repeat.
+    pub fn replaced(&mut self, table: &str) {
+        self.tables.remove(table);
+    }
+
     fn push(&mut self, origin: &Origin, role: Role, reads: Option<&Reads>) {
         let tables = reads.iter().flat_map(|reads| &reads.sources);
         let result = reads.is_some_and(|reads| reads.result).then_some(RESULT);

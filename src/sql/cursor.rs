@@ -19,18 +19,21 @@ pub struct Cursor<'a> {
     end: usize,
 }
 
+pub fn dialect(options: &SqlParserOptions) -> Result<Box<dyn Dialect>> {
+    dialect_from_str(options.dialect)
+        .ok_or_else(|| Error::new(format!("the SQL dialect {} is unknown", options.dialect)))
+}
+
 impl<'a> Cursor<'a> {
     pub fn new(
         text: &'a str,
         lexemes: &'a [Lexeme<'a>],
         options: &'a SqlParserOptions,
     ) -> Result<Self> {
-        let dialect = dialect_from_str(options.dialect)
-            .ok_or_else(|| Error::new(format!("the SQL dialect {} is unknown", options.dialect)))?;
         Ok(Self {
             text,
             options,
-            dialect,
+            dialect: dialect(options)?,
             atoms: 0,
             rest: lexemes,
             end: lexemes.first().map_or(0, |first| first.start),
@@ -192,7 +195,7 @@ impl<'a> Cursor<'a> {
     pub fn location(&mut self, what: &str) -> Result<String> {
         match self.rest.first() {
             Some(next) if next.text == "''" => Err(self.error(format!("{what} cannot be empty"))),
-            Some(next) if next.text.starts_with('\'') => {
+            Some(next) if next.is_string() => {
                 self.take(1);
                 Ok(next.unquoted())
             }

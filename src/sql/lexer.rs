@@ -1,5 +1,8 @@
 //! Splits any text into words, strings, comments and symbols. It never fails.
 
+use datafusion::sql::sqlparser::dialect::GenericDialect;
+use datafusion::sql::sqlparser::tokenizer::{Token, Tokenizer};
+
 use super::Span;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -48,6 +51,11 @@ impl Lexeme<'_> {
         matches!(self.kind, Kind::Word | Kind::Quoted)
     }
 
+    /// Whether it is `'...'` or `E'...'`.
+    pub fn is_string(&self) -> bool {
+        self.kind == Kind::Text && !self.text.starts_with('$')
+    }
+
     pub fn opens(&self) -> bool {
         matches!(self.kind, Kind::Symbol('(' | '[' | '{'))
     }
@@ -56,11 +64,18 @@ impl Lexeme<'_> {
         matches!(self.kind, Kind::Symbol(')' | ']' | '}'))
     }
 
-    /// The text without its quotes. Dollar quotes and `E'...'` are left as they are.
+    /// The text without its quotes. Dollar quotes are left as they are.
     pub fn unquoted(&self) -> String {
         match self.text.get(..1) {
             Some(quote @ ("'" | "\"" | "`")) if self.kind != Kind::Unclosed => {
                 self.text[1..self.text.len() - 1].replace(&quote.repeat(2), quote)
+            }
+            Some("e" | "E")
+                if self.kind == Kind::Text
+                    && let Ok(tokens) = Tokenizer::new(&GenericDialect, self.text).tokenize()
+                    && let [Token::EscapedStringLiteral(text)] = tokens.as_slice() =>
+            {
+                text.clone()
             }
             _ => self.text.to_owned(),
         }

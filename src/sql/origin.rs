@@ -7,7 +7,7 @@ use console::measure_text_width;
 use super::Span;
 use super::lexer::one_line;
 use super::redact::{BLANK, redact, scrub, secrets};
-use crate::error::Error;
+use crate::error::{Error, Pointer};
 
 /// The characters of a long line that are shown on each side of the pointer's start.
 const CONTEXT: usize = 70;
@@ -16,6 +16,17 @@ const CONTEXT: usize = 70;
 pub(super) struct Source {
     pub name: Option<String>,
     pub text: String,
+    /// Set if the text is one statement of another source, with its parameters filled in.
+    pub written: Option<Written>,
+}
+
+/// The script that a statement with parameters was written in, which is the one that errors show.
+#[derive(Debug)]
+pub(super) struct Written {
+    source: Arc<Source>,
+    /// Pairs of a byte of the filled-in text and the same byte of the script: at the statement's
+    /// start, and at the start and the end of each literal.
+    places: Vec<(usize, usize)>,
 }
 
 /// One statement of a script.
@@ -30,7 +41,44 @@ impl Origin {
         Self { source, span }
     }
 
-    /// The statement as written, without its semicolon.
+    /// This statement with `literals` in the place of those bytes of its script.
+    pub(super) fn with_literals(self, literals: &[(Span, String)]) -> Self {
+        if literals.is_empty() {
+            return self;
+        }
+        let (script, mut done) = (&self.source.text, self.span.start);
+        let (mut text, mut places) = (String::new(), vec![(0, done)]);
+        for (span, literal) in literals {
+            text += &script[done..span.start];
+            places.push((text.len(), span.start));
+            // Without a space, the literal would run together with `'a'` or `U&`.
+            if text.ends_with(['\'', '&']) {
+                text.push(' ');
+            }
+            text += literal;
+            if script[span.end..].starts_with('\'') {
+                text.push(' ');
+            }
+            places.push((text.len(), span.end));
+            done = span.end;
+        }
+        text += &script[done..self.span.end];
+        let span = 0..text.len();
+        let source = self.source;
+        let filled = Source {
+            name: None,
+            text,
+            written: Some(Written { source, places }),
+        };
+        Self::new(Arc::new(filled), span)
+    }
+
+    /// The text that the spans of this statement's syntax tree refer to, and its own place in it.
+    pub(super) fn in_source(&self) -> (&str, Span) {
+        (&self.source.text, self.span.clone())
+    }
+
+    /// The statement with its parameters filled in, and without its semicolon.
     pub fn text(&self) -> &str {
         &self.source.text[self.span.clone()]
     }
@@ -46,7 +94,7 @@ impl Origin {
     pub fn locate(&self, error: Error) -> Error {
         error
             .map_text(|message| scrub(message, self.text()))
-            .locate(|span| self.source.excerpt(span))
+            .locate(|span| self.source.pointer(span))
     }
 
     /// As [`Self::locate`], but an error without a place points at the whole statement.
@@ -55,8 +103,22 @@ impl Origin {
     }
 }
 
+impl Written {
+    /// The byte of the script for the byte `at` of the filled-in text.
+    fn offset(&self, at: usize) -> usize {
+        let after = self.places.partition_point(|&(filled, _)| filled <= at);
+        let (filled, written) = self.places[after - 1];
+        let limit = self.places.get(after).map_or(usize::MAX, |next| next.1);
+        limit.min(written + (at - filled))
+    }
+}
+
 impl Source {
-    fn excerpt(&self, span: Span) -> String {
+    fn pointer(&self, span: Span) -> Pointer {
+        if let Some(written) = &self.written {
+            let span = written.offset(span.start)..written.offset(span.end);
+            return written.source.pointer(span);
+        }
         let text = &self.text;
         let start = text.floor_char_boundary(span.start);
         let line_start = text[..start].rfind('\n').map_or(0, |at| at + 1);
@@ -84,7 +146,13 @@ impl Source {
             Some(name) => format!("{name}:{line}:{column}"),
             None => format!("line {line}, column {column}"),
         };
-        format!("{margin}--> {place}\n{line} | {before}{rest}\n{margin} | {indent}{pointer}")
+        Pointer {
+            line,
+            column,
+            excerpt: format!(
+                "{margin}--> {place}\n{line} | {before}{rest}\n{margin} | {indent}{pointer}"
+            ),
+        }
     }
 
     /// The text of `span`, with secrets blanked and nothing that a terminal would act on.

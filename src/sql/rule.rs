@@ -178,11 +178,13 @@ fn term(cursor: &mut Cursor) -> Result<Term> {
             function: cursor.name("a function")?,
             arguments: cursor.list(term)?,
         }),
-        [text, ..] if text.text.starts_with(['\'', '"']) => Ok(Term::Constant(Constant {
-            text: text.unquoted(),
-            quoted: true,
-            span: cursor.take(1),
-        })),
+        [text, ..] if text.is_string() || text.text.starts_with('"') => {
+            Ok(Term::Constant(Constant {
+                text: text.unquoted(),
+                quoted: true,
+                span: cursor.take(1),
+            }))
+        }
         lexemes => match bare_word_length(lexemes) {
             0 => Err(cursor.expected("a ?variable or a constant")),
             length => {

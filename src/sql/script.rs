@@ -5,11 +5,12 @@ use std::sync::Arc;
 
 use datafusion::config::SqlParserOptions;
 
-use super::cursor::Cursor;
+use super::cursor::{Cursor, dialect};
 use super::decode::decode;
 use super::lexer::{Kind, Lexeme, code, lex};
 use super::origin::{Origin, Source};
-use super::{Statement, limits, statement, with_queries};
+use super::parameters::{Parameters, declares_placeholders};
+use super::{Statement, limits, mapping, statement, with_queries};
 use crate::error::{Error, Result};
 
 const UNNAMED: &str = "the script";
@@ -18,6 +19,8 @@ const UNNAMED: &str = "the script";
 pub struct Script {
     source: Arc<Source>,
     position: usize,
+    /// Without any, a final query may keep placeholders, for `DataFrame::with_param_values`.
+    parameters: Option<Parameters>,
 }
 
 pub struct Parsed {
@@ -25,6 +28,8 @@ pub struct Parsed {
     pub origin: Origin,
     /// About how deep the statement's syntax tree or plan is.
     pub depth: usize,
+    /// About locations that look like templates.
+    pub warnings: Vec<String>,
 }
 
 impl Script {
@@ -38,11 +43,18 @@ impl Script {
         let source = Source {
             name: name.map(str::to_owned),
             text: text.trim_start_matches('\u{feff}').to_owned(),
+            written: None,
         };
         Ok(Self {
             source: Arc::new(source),
             position: 0,
+            parameters: None,
         })
+    }
+
+    pub fn with_parameters(mut self, parameters: Parameters) -> Self {
+        self.parameters = Some(parameters);
+        self
     }
 
     /// Reads a script as people save it: with a byte-order mark, or in UTF-16. It stops reading at
@@ -72,13 +84,35 @@ impl Script {
         let lexemes: Vec<_> = rest.by_ref().take(limits::STATEMENT_LEXEMES + 1).collect();
         self.position = rest.last().as_ref().or(lexemes.last())?.end();
         let origin = Origin::new(self.source.clone(), lexemes[0].start..self.position);
-        Some(match parse(text, &lexemes, options) {
-            Ok((statement, depth)) => Ok(Parsed {
-                statement,
-                origin,
-                depth,
-            }),
-            Err(error) => Err(origin.blame(error)),
+        let parsed = self.parse(origin.clone(), &lexemes, options);
+        Some(parsed.map_err(|error| origin.blame(error)))
+    }
+
+    fn parse(
+        &self,
+        origin: Origin,
+        written: &[Lexeme],
+        options: &SqlParserOptions,
+    ) -> Result<Parsed> {
+        check_lexemes(written)?;
+        let is_query =
+            (mapping::QUERY_STARTS.iter()).any(|start| written[0].text.eq_ignore_ascii_case(start));
+        let keep_missing = declares_placeholders(written)
+            || (self.parameters.is_none() && is_query && self.is_finished());
+        let none = Parameters::default();
+        let parameters = self.parameters.as_ref().unwrap_or(&none);
+        let binding = parameters.bind(written, keep_missing, dialect(options)?.as_ref())?;
+
+        let origin = origin.with_literals(&binding.literals);
+        let (text, span) = origin.in_source();
+        let lexemes: Vec<_> = code(&text[..span.end], span.start).collect();
+        let (statement, depth) =
+            parse(text, &lexemes, options).map_err(|error| origin.blame(error))?;
+        Ok(Parsed {
+            statement,
+            origin,
+            depth,
+            warnings: binding.warnings,
         })
     }
 }
@@ -109,7 +143,7 @@ fn check_size(name: Option<&str>, bytes: usize) -> Result<()> {
     )
 }
 
-fn parse(text: &str, lexemes: &[Lexeme], options: &SqlParserOptions) -> Result<(Statement, usize)> {
+fn check_lexemes(lexemes: &[Lexeme]) -> Result<()> {
     if lexemes.len() > limits::STATEMENT_LEXEMES {
         let limit = limits::STATEMENT_LEXEMES;
         return Err(Error::new(format!(
@@ -117,9 +151,13 @@ fn parse(text: &str, lexemes: &[Lexeme], options: &SqlParserOptions) -> Result<(
         ))
         .hint("split it, or keep its data in a file and read that with CREATE EXTERNAL TABLE"));
     }
-    if let Some(last) = lexemes.last().filter(|last| last.kind == Kind::Unclosed) {
-        return Err(unclosed(last, lexemes));
+    match lexemes.last() {
+        Some(last) if last.kind == Kind::Unclosed => Err(unclosed(last, lexemes)),
+        _ => Ok(()),
     }
+}
+
+fn parse(text: &str, lexemes: &[Lexeme], options: &SqlParserOptions) -> Result<(Statement, usize)> {
     let depth = limits::depth(lexemes)?;
     with_queries::check(lexemes)?;
     let mut cursor = Cursor::new(text, lexemes, options)?;

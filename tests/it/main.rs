@@ -1,5 +1,6 @@
 //! Every integration test, in one binary so that DataFusion is linked once.
 
+mod blocking;
 mod certain;
 mod cli;
 #[cfg(feature = "cluster")]
@@ -14,6 +15,7 @@ mod limits;
 mod memory;
 mod oracle;
 mod paper;
+mod parameters;
 mod parquet_files;
 mod portable_files;
 mod publishing;
