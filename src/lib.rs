@@ -111,3 +111,4 @@ pub use cluster::{ChaseCodec, on_cluster};
 pub use error::{Error, ErrorKind, Pointer, Result};
 pub use progress::Phase;
 pub use session::ChaseSession;
+pub use warnings::{Warning, WarningKind};

@@ -160,5 +160,5 @@ impl Run {
 }
 
 fn print_warnings(session: &ChaseSession) {
-    session.take_warnings().iter().for_each(messages::warning);
+    session.drain_warnings().iter().for_each(messages::warning);
 }

@@ -23,7 +23,7 @@ use super::wire;
 use crate::engine::Cluster;
 use crate::error::Result;
 use crate::exec::AssignmentExec;
-use crate::warnings::warn;
+use crate::warnings::{WarningKind, warn};
 
 type Plan = Arc<dyn ExecutionPlan>;
 
@@ -114,7 +114,7 @@ async fn attempt(
     let stages = jobs.metrics(job.id, state.config()).await;
     let stages = stages.unwrap_or_else(|error| {
         let text = format!("the executors' metrics and warnings could not be read: {error}");
-        warn(state.config(), text.clone());
+        warn(state.config(), WarningKind::Cluster, text.clone());
         text
     });
     Ok((batches, stages + &rows.metrics()))

@@ -20,7 +20,7 @@ use super::fetch::{JobOutput, unfetched};
 use super::task_errors::remote_error;
 use super::{MESSAGE_BYTES, wire};
 use crate::error::{Error, Result};
-use crate::warnings::{METRIC_PREFIX, warn};
+use crate::warnings::{from_metric, warn};
 
 /// How a scheduler refuses a job that would otherwise wait for ever.
 pub const NO_EXECUTORS: &str = "no executor has joined this scheduler";
@@ -151,9 +151,9 @@ impl Jobs {
             for mut operator in stage.operators {
                 operator.metrics.retain(|metric| match &metric.metric {
                     Some(Metric::Count(count))
-                        if let Some(text) = count.name.strip_prefix(METRIC_PREFIX) =>
+                        if let Some((kind, text)) = from_metric(&count.name) =>
                     {
-                        warn(session, text.to_owned());
+                        warn(session, kind, text);
                         false
                     }
                     _ => true,

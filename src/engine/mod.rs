@@ -1,6 +1,7 @@
 //! Runs and explains a chase.
 
 mod explain;
+mod gates;
 mod run;
 mod stages;
 
@@ -38,30 +39,27 @@ pub struct Outcome {
     pub result: ChaseResult,
     /// The statement's own rows: a summary per table, or the analysed plan.
     pub report: RecordBatch,
-    pub warnings: Vec<String>,
 }
 
 impl Job {
     pub async fn chase(self) -> Result<Outcome> {
-        let mut run = self.prepare(None)?;
+        let mut run = self.start().await?;
         let (result, report, _) = run.chase().await?;
         Ok(Outcome {
             result,
             report: summary(&run.analysis, &report)?,
-            warnings: [report.warnings(&run.analysis), run.warnings].concat(),
         })
     }
 
     pub async fn explain_analyze(self) -> Result<Outcome> {
-        let mut run = self.prepare(None)?;
-        let (result, report, plan) = run.chase().await?;
+        let mut run = self.start().await?;
+        let (result, _, plan) = run.chase().await?;
         let analysis = explain::analysis(&run.analysis);
         let plan = plan.with_metrics();
         let rows = plan_rows(vec![("analysis", analysis), ("Plan with Metrics", plan)])?;
         Ok(Outcome {
             result,
             report: rows,
-            warnings: [report.warnings(&run.analysis), run.warnings].concat(),
         })
     }
 
@@ -99,6 +97,14 @@ impl Job {
         }))?;
         let (_, report, _) = run.chase().await?;
         trace_rows(&rows, &report.trace)
+    }
+
+    /// Prepares a run whose result counts, if its sources pass the gates.
+    async fn start(self) -> Result<Run> {
+        let program = self.program.clone();
+        let run = self.prepare(None)?;
+        run.check_sources(&program).await?;
+        Ok(run)
     }
 
     fn prepare(mut self, trace: Option<Trace>) -> Result<Run> {

@@ -15,6 +15,7 @@ use datafusion::physical_plan::joins::HashJoinExec;
 use datafusion::physical_plan::{ExecutionPlan, execute_stream};
 use futures::{StreamExt, TryStreamExt, stream};
 
+use super::gates;
 use crate::analysis::Analysis;
 use crate::error::Result;
 use crate::exec::operator::memory_limit;
@@ -25,8 +26,9 @@ use crate::output::{
     Staging, Storage,
 };
 use crate::plan;
-use crate::program::Body;
+use crate::program::{Body, Program};
 use crate::report::{Report, conflict_columns};
+use crate::warnings::{WarningKind, gate, warn};
 
 /// Other machines that run a chase. A session has one as an `Arc<dyn Cluster>` extension of its config.
 #[async_trait]
@@ -76,8 +78,6 @@ pub struct Run {
     bodies: Vec<Body>,
     pub into: Option<String>,
     storage: Storage,
-    /// About the files, once they are published.
-    pub warnings: Vec<String>,
 }
 
 /// What an execution yields. With a staging folder there are no `facts`, and without it no parts.
@@ -118,7 +118,6 @@ impl Run {
             bodies,
             into,
             storage,
-            warnings: Vec::new(),
         }
     }
 
@@ -169,6 +168,7 @@ impl Run {
                 facts,
                 plan,
             } = self.execute(None).await?;
+            self.pass_gates(&written.report)?;
             return Ok((self.held(facts)?, written.report, plan));
         };
         PartWriter::check(&self.envelope.tables)?;
@@ -176,15 +176,17 @@ impl Run {
         let publication =
             Publication::begin(&self.state, location, self.analysis.options(), &bodies).await?;
         let staging = self.staging(publication.staging().to_string());
-        match self.stage(staging).await {
+        let staged = self.stage(staging).await.and_then(|(tables, output)| {
+            self.check_files(&tables, &publication);
+            self.pass_gates(&output.written.report)?;
+            Ok((tables, output))
+        });
+        match staged {
             Ok((tables, output)) => {
                 let (result, leftovers) = publication.commit(tables).await?;
-                self.warnings = self
-                    .storage
-                    .warning()
-                    .into_iter()
-                    .chain(leftovers)
-                    .collect();
+                if let Some(text) = leftovers {
+                    warn(self.state.config(), WarningKind::Leftovers, text);
+                }
                 Ok((result, output.written.report, output.plan))
             }
             Err(error) => {
@@ -192,6 +194,36 @@ impl Run {
                 Err(error)
             }
         }
+    }
+
+    pub async fn check_sources(&self, program: &Program) -> Result<()> {
+        gates::empty_sources(&self.state, program).await?;
+        gate(self.state.config(), &self.analysis.options().fail_on)
+    }
+
+    /// Warns about the files that are about to be published.
+    fn check_files(&self, tables: &[StagedTable], publication: &Publication) {
+        let targets = self.analysis.description.scenario.tables.len();
+        for table in &tables[..targets] {
+            let before = publication.replaced_rows(&table.name).unwrap_or(0);
+            let now = table.parts.iter().map(|part| part.rows).sum();
+            gates::shrink(&self.state, &table.name, before, now);
+        }
+        if let Some(text) = self.storage.warning() {
+            warn(self.state.config(), WarningKind::Nanoseconds, text);
+        }
+    }
+
+    /// Raises the report's warnings. Fails if `fail_on` names one that the statement has raised.
+    fn pass_gates(&self, report: &Report) -> Result<()> {
+        // `EXPLAIN ROW` repeats a chase that has had its say.
+        if self.analysis.description.trace.is_some() {
+            return Ok(());
+        }
+        for warning in report.warnings(&self.analysis) {
+            warn(self.state.config(), warning.kind(), warning.message());
+        }
+        gate(self.state.config(), &self.analysis.options().fail_on)
     }
 
     async fn stage(&mut self, staging: Staging) -> Result<(Vec<StagedTable>, Output)> {

@@ -2,6 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::warnings::WarningKind;
+
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct ChaseOptions {
     pub overwrite: bool,
@@ -12,6 +14,8 @@ pub struct ChaseOptions {
     pub compression: Option<String>,
     pub encoding: Encoding,
     pub max_rounds: Option<u64>,
+    /// The warnings that stop the chase before it publishes.
+    pub fail_on: Vec<WarningKind>,
 }
 
 /// Which columns get a companion that holds the labels of their unknowns.

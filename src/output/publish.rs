@@ -96,6 +96,12 @@ impl Publication {
         &self.run.staging
     }
 
+    /// The rows that the table `name` has in the result being replaced.
+    pub fn replaced_rows(&self, name: &str) -> Option<u64> {
+        let mut tables = self.run.old.as_ref()?.manifest.tables.iter();
+        Some(tables.find(|table| table.name == name)?.rows)
+    }
+
     /// Returns the result, and a warning if files of other runs could not be removed.
     pub async fn commit(
         mut self,

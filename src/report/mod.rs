@@ -21,6 +21,7 @@ use crate::analysis::{Analysis, SharedId};
 use crate::chase::{EMPTY, Instance, Solution};
 use crate::error::Result;
 use crate::label::Handle;
+use crate::warnings::{Warning, WarningKind};
 use conflict_rows::Unresolved;
 use failure::Failure;
 use over_merging::Sizes;
@@ -133,7 +134,7 @@ impl Report {
         self.trace.extend(other.trace);
     }
 
-    pub fn warnings(&self, analysis: &Analysis) -> Vec<String> {
+    pub fn warnings(&self, analysis: &Analysis) -> Vec<Warning> {
         let unknown_keys = self
             .tables
             .iter()
@@ -144,12 +145,14 @@ impl Report {
                 count => format!("{count} rows have"),
             };
             let table = &analysis.scenario.tables[table].name;
-            format!("{table}: {rows} an unknown key; a NULL key matches no other row")
+            let text = format!("{table}: {rows} an unknown key; a NULL key matches no other row");
+            Warning::new(WarningKind::NullKey, text)
         });
         let over_merged = self
             .sizes
             .iter()
-            .flat_map(|(column, sizes)| sizes.warnings(column));
+            .flat_map(|(column, sizes)| sizes.warnings(column))
+            .map(|text| Warning::new(WarningKind::OverMerge, text));
         unknown_keys.chain(over_merged).collect()
     }
 }

@@ -14,6 +14,7 @@ use crate::error::{Error, Result};
 use crate::model::{ChaseOptions, Table};
 use crate::output::{self, CONFLICTS_TABLE, ChaseResult, ResultTable};
 use crate::sql::{Chase, ChaseMode, Fragment, Name, did_you_mean};
+use crate::warnings::WarningKind;
 
 /// How many rows `EXPLAIN ROW` traces.
 const EXPLAINED_ROWS: usize = 20;
@@ -74,15 +75,16 @@ impl Run<'_> {
         self.check_names(names, workspace)?;
         let job = self.job(options.clone(), into, workspace).await?;
         let catalog = &workspace.catalog;
-        self.session
-            .warn(catalog.skolem_warnings(&job.program.scenario, &self.state));
+        self.session.warn(
+            WarningKind::Skolem,
+            catalog.skolem_warnings(&job.program.scenario, &self.state),
+        );
         let outcome = match mode {
             ChaseMode::Run => job.chase().await?,
             ChaseMode::Analyze => job.explain_analyze().await?,
             ChaseMode::Explain => return job.explain().await,
             ChaseMode::Graphviz => return job.graphviz(),
         };
-        self.session.warn(outcome.warnings);
         self.install(
             Current {
                 result: outcome.result,
@@ -182,7 +184,7 @@ impl Run<'_> {
             ))));
         }
         if rows.num_rows() > EXPLAINED_ROWS {
-            self.session.warn([format!(
+            self.session.warn(WarningKind::Incomplete, [format!(
                 "more than {EXPLAINED_ROWS} rows of {} meet the condition; the first {EXPLAINED_ROWS} are explained",
                 table.text
             )]);

@@ -18,7 +18,7 @@ use futures::TryStreamExt;
 use crate::error::Result;
 use crate::progress::{Phase, Progress};
 use crate::sql::{Parameters, Script, with_stack};
-use crate::warnings::{Warnings, warn};
+use crate::warnings::{Warning, WarningKind, Warnings, warn};
 use run::{Run, Workspace};
 
 /// Adds targets, dependencies, mappings and `CHASE` to a [`SessionContext`].
@@ -100,9 +100,15 @@ impl ChaseSession {
         run::no_rows(self.context.state())
     }
 
-    /// The warnings that statements have raised since the last call.
-    pub fn take_warnings(&self) -> Vec<String> {
+    /// The warnings that statements have raised since they were last taken.
+    pub fn drain_warnings(&self) -> Vec<Warning> {
         self.warnings.take()
+    }
+
+    /// The messages of [`Self::drain_warnings`], without their kinds.
+    pub fn take_warnings(&self) -> Vec<String> {
+        let warnings = self.drain_warnings();
+        warnings.iter().map(|it| it.message().to_owned()).collect()
     }
 
     /// Runs the script's next statement; `None` at its end. A statement without rows gives a frame
@@ -119,7 +125,7 @@ impl ChaseSession {
         };
         self.deepen(parsed.depth);
         self.warnings.start_statement();
-        self.warn(std::mem::take(&mut parsed.warnings));
+        self.warn(WarningKind::Template, std::mem::take(&mut parsed.warnings));
         crate::lake::forget_listings(state.runtime_env());
         Some(
             self.with_stack(Run::new(self, state).finish(parsed, &mut workspace))
@@ -147,9 +153,11 @@ impl ChaseSession {
         self.depth.fetch_max(depth, Relaxed);
     }
 
-    fn warn(&self, warnings: impl IntoIterator<Item = String>) {
+    fn warn(&self, kind: WarningKind, warnings: impl IntoIterator<Item = String>) {
         let config = self.context.copied_config();
-        warnings.into_iter().for_each(|text| warn(&config, text));
+        warnings
+            .into_iter()
+            .for_each(|text| warn(&config, kind, text));
     }
 
     /// Polls `future` on a stack that is large enough for the deepest statement so far.

@@ -12,6 +12,7 @@ use super::source_log::SourceLog;
 use crate::catalog::{Catalog, FlowCheck, Sources, text_batch};
 use crate::error::{Error, Result};
 use crate::sql::{DefinitionKind, ImportFormat, Parsed, Script, Statement, without_secrets};
+use crate::warnings::WarningKind;
 use crate::{import, query};
 
 /// What a session holds besides DataFusion's own state.
@@ -141,7 +142,7 @@ impl<'a> Run<'a> {
 
     fn show_script(&self, workspace: &Workspace) -> Result<Option<DataFrame>> {
         let (sources, warnings) = workspace.log.replay();
-        self.session.warn(warnings);
+        self.session.warn(WarningKind::Incomplete, warnings);
         let definitions = workspace.catalog.statements();
         let statements = sources
             .into_iter()
@@ -155,7 +156,7 @@ impl<'a> Run<'a> {
         let sources = workspace.sources(&self.state);
         let program = workspace.catalog.program(&sources).await?;
         let verdict = query::verify(&self.session.context, &program, result).await?;
-        self.session.warn(verdict.warnings);
+        self.session.warn(WarningKind::Undecided, verdict.warnings);
         verdict.failure.map_or(Ok(verdict.report), Err)
     }
 
@@ -186,7 +187,7 @@ impl<'a> Run<'a> {
         }
         draft.catalog.check_flow()?;
         *workspace = draft;
-        self.session.warn(imported.warnings);
+        self.session.warn(WarningKind::Import, imported.warnings);
         Ok(())
     }
 }

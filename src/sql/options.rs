@@ -7,8 +7,9 @@ use super::lexer::Kind;
 use super::{Name, did_you_mean};
 use crate::error::{Error, Result};
 use crate::model::{ChaseOptions, Encoding, Labels, OnConflict, Strategy};
+use crate::warnings::WarningKind;
 
-const KEYS: [&str; 7] = [
+const KEYS: &[&str] = &[
     "overwrite",
     "labels",
     "on_conflict",
@@ -16,6 +17,7 @@ const KEYS: [&str; 7] = [
     "compression",
     "encoding",
     "max_rounds",
+    "fail_on",
 ];
 
 pub fn parse(cursor: &mut Cursor) -> Result<ChaseOptions> {
@@ -25,7 +27,7 @@ pub fn parse(cursor: &mut Cursor) -> Result<ChaseOptions> {
         let key = word(cursor, "an option")?;
         if !KEYS.contains(&key.text.as_str()) {
             return Err(Error::new(format!("CHASE has no option {}", key.text))
-                .hint(did_you_mean(&key.text, KEYS))
+                .hint(did_you_mean(&key.text, KEYS.iter().copied()))
                 .at(key.span));
         }
         if given.contains(&key.text) {
@@ -89,6 +91,7 @@ fn set(options: &mut ChaseOptions, key: &str, value: &str) -> Result<(), String>
             ];
             options.encoding = choose(value, choices)?;
         }
+        "fail_on" => options.fail_on = warning_kinds(value)?,
         "compression" => {
             // DataFusion's reader takes the closing parenthesis of a level for granted.
             let closed = value.is_ascii() && value.contains('(') == value.ends_with(')');
@@ -107,6 +110,22 @@ fn set(options: &mut ChaseOptions, key: &str, value: &str) -> Result<(), String>
         }
     }
     Ok(())
+}
+
+fn warning_kinds(list: &str) -> Result<Vec<WarningKind>, String> {
+    let mut kinds = Vec::new();
+    // An empty list lets a parameter switch the gates off.
+    for name in list.split(',').map(str::trim).filter(|it| !it.is_empty()) {
+        let mut named = WarningKind::GATES.to_vec();
+        named.retain(|kind| name == "all" || kind.name() == name);
+        if named.is_empty() {
+            let names = Vec::from_iter(WarningKind::GATES.iter().map(|kind| kind.name()));
+            let names = names.join(", ");
+            return Err(format!("'all', or some of '{names}'"));
+        }
+        kinds.extend(named);
+    }
+    Ok(kinds)
 }
 
 fn choose<T: Copy, const N: usize>(value: &str, choices: [(&str, T); N]) -> Result<T, String> {

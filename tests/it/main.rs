@@ -10,6 +10,7 @@ mod csv_files;
 mod dirty_data;
 mod engine;
 mod explain_row;
+mod gates;
 mod import;
 mod limits;
 mod memory;

@@ -16,9 +16,10 @@ const KEYWORDS: &str = "\
     REFERENCES REPLACE RESULT RIGHT ROW SCRIPT SELECT SET SHOW STORED SURROGATE TABLE TABLES \
     TARGET THEN TIMESTAMP TO TRUE UNION UNIQUE USING VALUES VARCHAR VERIFY VIEW WHEN WHERE WITH";
 
-const CHASE_OPTIONS: [&str; 7] = [
+const CHASE_OPTIONS: [&str; 8] = [
     "compression",
     "encoding",
+    "fail_on",
     "labels",
     "max_rounds",
     "on_conflict",

@@ -10,7 +10,7 @@ use datafusion::prelude::SessionConfig;
 use parking_lot::Mutex;
 
 use crate::error::Error;
-use crate::warnings;
+use crate::warnings::{self, WarningKind};
 
 /// A table may have thousands of files that all lose the same thing.
 pub(super) const WARNINGS_PER_LOSS: usize = 5;
@@ -126,8 +126,8 @@ impl Warner {
             false => text(),
         };
         match &self.session {
-            Some(session) => warnings::warn(session, text),
-            None => warnings::to_metrics(&self.metrics, &text),
+            Some(session) => warnings::warn(session, WarningKind::SourceFile, text),
+            None => warnings::to_metrics(&self.metrics, WarningKind::SourceFile, &text),
         }
     }
 }

@@ -11,7 +11,7 @@ use arrow::datatypes::{DataType, Date32Type, Float64Type, Int64Type, TimeUnit};
 use datafusion::prelude::SessionConfig;
 
 use super::excerpt;
-use crate::warnings::warn;
+use crate::warnings::{WarningKind, warn};
 
 /// A double keeps any number of this many digits.
 const DOUBLE_DIGITS: usize = f64::DIGITS as usize;
@@ -74,7 +74,7 @@ impl Guess {
                 "the column \"{column}\" is read as text, because a DOUBLE would change {value}\n\
                  hint: to compute with it, declare it as DECIMAL or DOUBLE, or cast it"
             );
-            warn(session, text);
+            warn(session, WarningKind::SourceFile, text);
         }
         let narrowest = self.candidates.first().cloned();
         (!self.is_empty).then(|| narrowest.unwrap_or(DataType::Utf8))
