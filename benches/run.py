@@ -10,13 +10,14 @@ from pathlib import Path
 
 from harness.bench import REPOSITORY, Bench, Suite
 from harness.process import BenchmarkError
-from suites import conflicts, paper, scale, versus_nemo, versus_queries
+from suites import conflicts, delta, paper, scale, versus_nemo, versus_queries
 
 SUITES = {
     "paper": paper.SUITE,
     "queries": versus_queries.SUITE,
     "scale": scale.SUITE,
     "conflicts": conflicts.SUITE,
+    "delta": delta.SUITE,
     "nemo": versus_nemo.SUITE,
 }
 

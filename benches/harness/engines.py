@@ -1,11 +1,13 @@
-"""Runs a file in DuckDB or Nemo, in a process of its own so that it can be measured."""
+"""Runs a file in another engine, in a process of its own so that it can be measured."""
 
 import importlib
 import importlib.util
 import sys
+from collections.abc import Callable
 from pathlib import Path
 
 DUCKDB, NEMO, POLARS, SCIPY = "duckdb", "nmo_python", "polars", "scipy"
+DELTALAKE = "deltalake"
 
 
 def installed(engine: str) -> bool:
@@ -32,5 +34,11 @@ def run_nemo(program: str) -> None:
     nemo.NemoEngine(nemo.load_string(program)).reason()
 
 
+def convert_to_delta(folder: str) -> None:
+    importlib.import_module(DELTALAKE).convert_to_deltalake(folder)
+
+
 if __name__ == "__main__":
-    {DUCKDB: run_duckdb, NEMO: run_nemo}[sys.argv[1]](Path(sys.argv[2]).read_text())
+    runners: dict[str, Callable[[str], None]]
+    runners = {DUCKDB: run_duckdb, NEMO: run_nemo, DELTALAKE: convert_to_delta}
+    runners[sys.argv[1]](Path(sys.argv[2]).read_text())

@@ -15,6 +15,7 @@ use datafusion::sql::sqlparser::ast::{self, Query};
 
 use super::{check_plan_size, diagnose};
 use crate::error::{Error, Result};
+use crate::lake::delta;
 use crate::model::Table;
 use crate::output::ResultTable;
 use crate::sql::{self, Name, Text};
@@ -69,6 +70,7 @@ impl Sources<'_> {
         for table in self.state.resolve_table_references(&statement)? {
             self.refuse_target(&table, targets)
                 .map_err(|error| error.at(text.find(table.table()).unwrap_or(text.span())))?;
+            delta::refresh(self.state, &table).await;
         }
         let plan = self.state.statement_to_plan(statement).await;
         let plan = plan.map_err(|error| diagnose(error, text, self.state))?;
@@ -149,6 +151,7 @@ impl Sources<'_> {
             }
             table = reference(&names[found?]);
         }
+        delta::refresh(self.state, &table).await;
         let provider = schema.table(table.table()).await?;
         let provider = provider
             .ok_or_else(|| Error::new(format!("there is no source table named {table}")))?;

@@ -175,6 +175,8 @@ impl Run {
         let bodies: Vec<&LogicalPlan> = self.bodies.iter().map(|body| &body.plan).collect();
         let publication =
             Publication::begin(&self.state, location, self.analysis.options(), &bodies).await?;
+        let tables = self.tables();
+        (self.storage).use_format(publication.format(), &tables, &self.envelope.tables)?;
         let staging = self.staging(publication.staging().to_string());
         let staged = self.stage(staging).await.and_then(|(tables, output)| {
             self.check_files(&tables, &publication);

@@ -1,4 +1,4 @@
-//! `CREATE EXTERNAL TABLE`: from a statement to a [`FileTable`].
+//! `CREATE EXTERNAL TABLE`: from a statement to a [`FileTable`] or a Delta table.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -20,7 +20,7 @@ use super::listing::list;
 use super::location::{Location, file_name, split_extension};
 use super::reader::Reader;
 use super::table::FileTable;
-use super::{s3, schemas};
+use super::{delta, s3, schemas};
 use crate::error::{Error, Result};
 
 #[derive(Debug)]
@@ -45,6 +45,23 @@ impl TableProviderFactory for Factory {
             }
             _ => self.stock.create(session, statement).await,
         }
+    }
+}
+
+/// `STORED AS DELTA`.
+#[derive(Debug)]
+pub struct DeltaFactory;
+
+#[async_trait]
+impl TableProviderFactory for DeltaFactory {
+    async fn create(
+        &self,
+        session: &dyn Session,
+        statement: &CreateExternalTable,
+    ) -> datafusion::error::Result<Arc<dyn TableProvider>> {
+        let state = (session.as_any().downcast_ref::<SessionState>())
+            .ok_or_else(|| Error::new("this session cannot read Delta tables"))?;
+        Ok(delta::create(state, statement).await?)
     }
 }
 
@@ -120,7 +137,7 @@ fn locations(texts: &[String]) -> Result<Vec<Location>> {
     }
 }
 
-fn format(
+pub fn format(
     state: &SessionState,
     kind: &str,
     options: &HashMap<String, String>,

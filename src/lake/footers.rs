@@ -136,7 +136,7 @@ impl Footers {
 }
 
 /// `None` for another format, and for an encrypted file, which only DataFusion's own calls open.
-async fn parquet_footer(
+pub async fn parquet_footer(
     state: &dyn Session,
     format: &dyn FileFormat,
     store: &Arc<dyn ObjectStore>,

@@ -1,6 +1,8 @@
 //! Sources as they really are: object stores, listings and file formats.
 
 mod csv;
+#[cfg_attr(not(feature = "delta"), path = "without_delta.rs")]
+pub mod delta;
 mod factory;
 mod files;
 mod footers;
@@ -13,6 +15,7 @@ mod overlap;
 mod parquet;
 mod partitioned;
 mod paths;
+mod plans;
 mod reader;
 mod s3;
 mod schemas;
@@ -37,9 +40,12 @@ use object_store::ObjectStore;
 use object_store::path::Path;
 use url::Url;
 
+#[cfg(feature = "delta")]
+pub use self::parquet::file_statistics;
 use crate::error::{Error, Result};
 pub use location::{Location, disk_path};
 pub use overlap::refuse_overlap;
+pub use plans::{SourceVersion, source_versions};
 pub use source::Cover;
 pub use spelling::keep_spellings;
 
@@ -66,6 +72,9 @@ pub fn install(context: &SessionContext) {
             *slot = Arc::new(factory::Factory { stock });
         }
     }
+    (state.write().table_factories_mut())
+        .entry("DELTA".to_owned())
+        .or_insert_with(|| Arc::new(factory::DeltaFactory));
 }
 
 /// Makes tables that DataFusion lists itself, such as a user's own, see the files of now.
@@ -112,7 +121,10 @@ pub fn parquet_files(
 ) -> Arc<dyn TableProvider> {
     let files = files::Files::Exactly(Box::new(folder.clone()), paths);
     let format = Arc::new(ParquetFormat::new());
-    Arc::new(table::FileTable::new(files, format, schema.into()))
+    let mut table = table::FileTable::new(files, format, schema.into());
+    // `OPTIMIZE` in delta-rs marks ids as a type of Arrow's that has no cast to theirs.
+    table.cover.renames = Some(Arc::default());
+    Arc::new(table)
 }
 
 /// The store that holds `url`. A bucket that has none yet gets one, from the environment.

@@ -4,13 +4,12 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use datafusion::catalog::{Session, TableProvider};
-use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::datasource::listing::ListingTable;
-use datafusion::datasource::source_as_provider;
 use datafusion::logical_expr::LogicalPlan;
 
 use super::listing_tables::CoveredListingTable;
 use super::location::Location;
+use super::plans::tables_read;
 use super::table::FileTable;
 use crate::error::{Error, Result};
 
@@ -21,8 +20,9 @@ pub async fn refuse_overlap(
     plans: &[&LogicalPlan],
 ) -> Result<()> {
     let mut sources = Vec::new();
-    for plan in plans {
-        collect_sources(plan, &mut sources)?;
+    for (name, table) in tables_read(plans)? {
+        let named = |location| (name.clone(), location);
+        sources.extend(locations(&table).into_iter().map(named));
     }
     sources.sort_by(|a, b| a.0.cmp(&b.0));
     sources.dedup();
@@ -39,20 +39,6 @@ pub async fn refuse_overlap(
     Ok(())
 }
 
-fn collect_sources(plan: &LogicalPlan, sources: &mut Vec<(String, Location)>) -> Result<()> {
-    let mut views = Vec::new();
-    plan.apply_with_subqueries(|node| {
-        if let LogicalPlan::TableScan(scan) = node {
-            views.extend(scan.source.get_logical_plan().map(|view| view.into_owned()));
-            let locations = source_as_provider(&scan.source).map(|table| locations(&table));
-            let named = |location| (scan.table_name.to_string(), location);
-            sources.extend(locations.unwrap_or_default().into_iter().map(named));
-        }
-        Ok(TreeNodeRecursion::Continue)
-    })?;
-    (views.iter()).try_for_each(|view| collect_sources(view, sources))
-}
-
 fn locations(table: &Arc<dyn TableProvider>) -> Vec<Location> {
     let covered = table.downcast_ref::<CoveredListingTable>();
     if let Some(table) = table.downcast_ref::<FileTable>() {
@@ -63,7 +49,7 @@ fn locations(table: &Arc<dyn TableProvider>) -> Vec<Location> {
     {
         table.table_paths().iter().map(Location::from).collect()
     } else {
-        Vec::new()
+        Vec::from_iter(super::delta::location(&**table).cloned())
     }
 }
 

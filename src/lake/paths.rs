@@ -1,4 +1,4 @@
-//! `SELECT * FROM 'path'`: a file, a folder or a glob in the place of a table's name.
+//! `SELECT * FROM 'path'`: a file, a folder, a glob or a Delta table in the place of a table's name.
 
 use std::sync::{Arc, Weak};
 
@@ -12,6 +12,7 @@ use parking_lot::RwLock;
 
 use super::listing::list;
 use super::location::{Location, format_of};
+use super::table_formats::is_delta_table;
 use crate::error::Error;
 
 #[derive(Debug)]
@@ -32,15 +33,18 @@ impl UrlTableFactory for PathTables {
             return Ok(None);
         }
         let state = state.read().clone();
+        let store = super::store(state.runtime_env(), location.url())?;
         let format = match named_format {
             Some(format) => format,
+            None if is_delta_table(&store, &location).await => "delta",
             None => format_of_files(&state, &location).await?,
         };
         let (table, no_columns) = (TableReference::bare(name), Arc::new(DFSchema::empty()));
         let statement = CreateExternalTable::builder(table, name, format, no_columns).build();
-        Ok(Some(Arc::new(
-            super::factory::create(&state, &statement).await?,
-        )))
+        Ok(Some(match format {
+            "delta" => super::delta::create(&state, &statement).await?,
+            _ => Arc::new(super::factory::create(&state, &statement).await?),
+        }))
     }
 }
 

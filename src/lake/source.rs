@@ -1,7 +1,7 @@
 //! The one operator of ours in a scan: a thin cover over DataFusion's file sources.
 //!
-//! Planning is the stock source's. The cover names the file in errors, mends Parquet footers, and
-//! reads CSV and JSON itself.
+//! Planning is the stock source's. The cover names the file in errors, mends Parquet footers, skips
+//! the deleted rows of a Delta table, and reads CSV and JSON itself.
 
 use std::fmt;
 use std::sync::Arc;
@@ -26,8 +26,9 @@ use datafusion_datasource::morsel::Morselizer;
 use object_store::ObjectStore;
 use serde::{Deserialize, Serialize};
 
+use super::delta::Deletions;
 use super::morsels::{Naming, Opening};
-use super::parquet;
+use super::parquet::{self, Renames};
 use super::reader::Reader;
 use super::time_units::ExactComparisons;
 
@@ -35,6 +36,8 @@ use super::time_units::ExactComparisons;
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct Cover {
     pub(super) reader: Option<Reader>,
+    pub(super) renames: Option<Arc<Renames>>,
+    pub(super) deletions: Option<Arc<Deletions>>,
 }
 
 #[cfg_attr(not(feature = "cluster"), allow(dead_code))]
@@ -129,10 +132,16 @@ impl FileSource for Covered {
                 self.create_file_opener(store, config, partition)?,
             )));
         }
-        let inner = match self.stock.downcast_ref::<ParquetSource>() {
-            Some(stock) => parquet::morselizer(stock, Arc::clone(&store), config, partition)?,
+        let renames = self.cover.renames.clone();
+        let mut inner = match self.stock.downcast_ref::<ParquetSource>() {
+            Some(stock) => {
+                parquet::morselizer(stock, Arc::clone(&store), config, partition, renames)?
+            }
             None => (self.stock).create_morselizer(Arc::clone(&store), config, partition)?,
         };
+        if let Some(deletions) = self.cover.deletions.clone() {
+            inner = deletions.apply(inner, Arc::clone(&store));
+        }
         Ok(Box::new(Naming { inner, store }))
     }
 

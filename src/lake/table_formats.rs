@@ -32,11 +32,17 @@ impl Format {
         self != Self::Iceberg || name.contains(".metadata.json")
     }
 
+    async fn is_at(self, store: &dyn ObjectStore, root: &Path) -> bool {
+        let log = store.list(Some(&self.log(root)));
+        let mut log = log.try_filter(|file| future::ready(self.is_log_file(file)));
+        // The right to read a folder need not extend to the one above it.
+        matches!(log.next().await, Some(Ok(_)))
+    }
+
     fn hint(self) -> &'static str {
         match self {
             Self::Delta => {
-                "such a table is read with STORED AS DELTA, which this release does not have yet: \
-                 export its current rows to plain Parquet first, with Spark, DuckDB or deltalake"
+                "read the table's own folder, with CREATE EXTERNAL TABLE … STORED AS DELTA"
             }
             Self::Iceberg => {
                 "dfchase cannot read Iceberg: export the table's current rows to plain Parquet \
@@ -48,6 +54,10 @@ impl Format {
             }
         }
     }
+}
+
+pub async fn is_delta_table(store: &dyn ObjectStore, location: &Location) -> bool {
+    !location.is_glob() && Format::Delta.is_at(store, location.path()).await
 }
 
 /// Refuses a folder or glob that is such a table, or takes `files` from one. `subfolders` are
@@ -72,10 +82,7 @@ pub async fn refuse(
         !root.prefix_matches(base) || subfolders.contains(&format.log(root))
     });
     let probe = async |(root, format): (Path, Format)| {
-        let log = store.list(Some(&format.log(&root)));
-        let mut log = log.try_filter(|file| future::ready(format.is_log_file(file)));
-        // The right to read a folder need not extend to the one above it.
-        matches!(log.next().await, Some(Ok(_))).then_some((root, format))
+        (format.is_at(store, &root).await).then_some((root, format))
     };
     let probes: Vec<_> = candidates.into_iter().map(probe).collect();
     let mut found = (stream::iter(probes).buffered(concurrency)).filter_map(future::ready);

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 pub use constant::Constant;
 pub use equality::{ValueKind, canonical_type, common_type, plain_type};
-pub use options::{ChaseOptions, Encoding, Labels, OnConflict, Strategy};
+pub use options::{ChaseOptions, Encoding, Format, Labels, OnConflict, Strategy};
 pub use types::{ColumnType, LABEL_TYPE, companion_name};
 
 /// A data-exchange scenario: everything that a chase needs to know besides the source rows.

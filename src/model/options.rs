@@ -13,6 +13,8 @@ pub struct ChaseOptions {
     /// A codec as DataFusion's `COPY` spells it; Snappy if absent.
     pub compression: Option<String>,
     pub encoding: Encoding,
+    /// If absent, that of the result being replaced, or else Parquet.
+    pub format: Option<Format>,
     pub max_rounds: Option<u64>,
     /// The warnings that stop the chase before it publishes.
     pub fail_on: Vec<WarningKind>,
@@ -42,6 +44,15 @@ pub enum Strategy {
     #[default]
     Batched,
     Interleaved,
+}
+
+/// What a result's tables are to other engines.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Format {
+    #[default]
+    Parquet,
+    Delta,
 }
 
 /// Which of Parquet's encodings the files may use.

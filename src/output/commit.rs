@@ -1,5 +1,5 @@
-//! The last steps of a run: it writes a journal, moves its parts under their tables, replaces the
-//! manifest that it read at its start, and sweeps away what the new one does not name.
+//! The last steps of a run: it writes a journal, moves its parts under their tables, commits them
+//! to any Delta logs, replaces the manifest that it read at its start, and sweeps away what is left.
 //!
 //! A store's word is not taken for any step that a deletion relies on: the parts are looked up
 //! before the manifest names them, and the manifest is read back before the old parts go.
@@ -14,15 +14,17 @@ use std::collections::BTreeSet;
 use url::Url;
 
 use super::background::settle_under;
+use super::delta::Commits;
 use super::disk::{self, Claim};
 use super::folder::{Folder, Move, Published};
 use super::journal;
-use super::layout::RunId;
+use super::layout::{RunId, logged_table};
 use super::leftovers::Leftovers;
 use super::manifest::Manifest;
 use super::sweep::Sweep;
 use super::turn::{Rivals, Turn};
 use crate::error::{Error, Result};
+use crate::model::Format;
 
 /// One run's attempt to replace the result at a location.
 pub struct Commit {
@@ -36,18 +38,24 @@ pub struct Commit {
 }
 
 impl Commit {
-    /// Returns a warning if files are left that `new` does not name.
+    /// Returns a warning if files are left that `new` does not name, or a checkpoint is missing.
     pub async fn publish(
         &self,
-        new: &Manifest,
+        mut new: Manifest,
         moves: &[Move],
         cancelled: impl Fn() -> bool,
     ) -> Result<Option<String>> {
-        let (earlier, turn) = match self.prepare(new, moves).await {
+        let (mut commits, earlier, turn) = match self.prepare(&mut new, moves).await {
             Ok(prepared) if !cancelled() => prepared,
-            Ok(_) => return Err(self.withdraw(paths([new]), Error::new("cancelled")).await),
-            Err(error) => return Err(self.withdraw(paths([new]), error).await),
+            failed => {
+                let error = failed.err().unwrap_or_else(|| Error::new("cancelled"));
+                return Err(self.withdraw(&new, None, &Commits::default(), error).await);
+            }
         };
+        let new = &new;
+        if let Err(error) = commits.write(&self.folder, &self.id).await {
+            return Err(self.withdraw(new, None, &commits, error).await);
+        }
         let written = self.folder.replace_manifest(new, self.old.as_ref()).await;
         let rivals = match &turn {
             Some(turn) => turn.end(written.is_ok()).await,
@@ -63,13 +71,13 @@ impl Commit {
                 let is_over = |old: &&Manifest| {
                     (rivals.as_ref()).is_ok_and(|rivals| !rivals.flagged.contains(&old.run))
                 };
-                let garbage = paths(self.old_manifest().filter(is_over).into_iter().chain([new]));
-                return Err(self.withdraw(garbage, self.lost_race()).await);
+                let old = self.old_manifest().filter(is_over);
+                return Err(self.withdraw(new, old, &commits, self.lost_race()).await);
             }
             (Err(error), Ok(run))
                 if self.claim.is_some() || !is_unconditional && run.as_ref() != self.old_run() =>
             {
-                return Err(self.withdraw(paths([new]), error).await);
+                return Err(self.withdraw(new, None, &commits, error).await);
             }
             (written, _) => return Err(self.undecided(written.err())),
         };
@@ -78,32 +86,35 @@ impl Commit {
             Err(error) => {
                 let staged = moves.iter().map(|file| file.from.clone());
                 let staged = staged.filter(|_| !self.folder.is_local());
-                let mut names = paths(self.old_manifest());
+                let mut names = garbage(self.old_manifest());
                 names.extend(staged.chain([self.id.journal()]));
                 Leftovers::new(names, error)
             }
         };
         let location = &self.folder.location;
-        Ok((left.describe())
-            .map(|left| format!("the result at {location} is published, but {left}")))
+        let unwritten = commits.checkpoint(&self.folder).await;
+        Ok((left.describe().or(unwritten))
+            .map(|fault| format!("the result at {location} is published, but {fault}")))
     }
 
-    /// Every step before the manifest. Returns the runs that are staging by then, and, without a
-    /// lock, this run's turn.
+    /// Every step that no reader sees. Returns the Delta commits that come next, the runs that are
+    /// staging by then, and, without a lock, this run's turn.
     async fn prepare(
         &self,
-        new: &Manifest,
+        new: &mut Manifest,
         moves: &[Move],
-    ) -> Result<(Vec<RunId>, Option<Turn<'_>>)> {
+    ) -> Result<(Commits, Vec<RunId>, Option<Turn<'_>>)> {
         let (folder, old) = (&self.folder, self.old_run());
         let is_locked = self.claim.as_ref().is_some_and(Claim::is_exclusive);
         if !is_locked && folder.current_run().await?.as_ref() != old {
             return Err(self.lost_race());
         }
-        let (name, journal) = (
-            self.id.journal(),
-            journal::contents(new, self.old_manifest()),
-        );
+        let commits = match new.format {
+            Format::Delta => Commits::plan(folder, new, self.old_manifest(), moves).await?,
+            Format::Parquet => self.refuse_logs(new).await.map(|()| Commits::default())?,
+        };
+        let name = self.id.journal();
+        let journal = journal::contents(new, self.old_manifest(), commits.names());
         folder.write(&name, journal.clone()).await?;
         let is_conditional = (folder.heeds_conditions(&name, journal, self.old.as_ref())).await?;
         folder.place(moves).await?;
@@ -111,10 +122,26 @@ impl Commit {
         (disk::sync(parents).await).map_err(|error| folder.disk_error(error))?;
         let earlier = folder.unfinished_runs().await?;
         if is_locked {
-            return Ok((earlier, None));
+            return Ok((commits, earlier, None));
         }
         let turn = Turn::take(folder, &self.id, old, !is_conditional).await?;
-        Ok((earlier, Some(turn.ok_or_else(|| self.lost_race())?)))
+        let turn = turn.ok_or_else(|| self.lost_race())?;
+        Ok((commits, earlier, Some(turn)))
+    }
+
+    /// Plain parts in the folder of a Delta table would be no part of it, and be vacuumed.
+    async fn refuse_logs(&self, new: &Manifest) -> Result<()> {
+        let names = self.folder.names_under("").await?;
+        let logged = BTreeSet::from_iter(names.iter().flat_map(|name| logged_table(name)));
+        let mut folders = new.tables.iter().map(|table| table.folder());
+        match folders.find(|folder| logged.contains(folder)) {
+            Some(table) => Err(Error::new(format!(
+                "the folder '{table}' in {} is a Delta table",
+                self.folder.location
+            ))
+            .hint("add OPTIONS (format 'delta'), or write the result to another location")),
+            None => Ok(()),
+        }
     }
 
     /// Clears away the replaced result, and every run that read a manifest from before `new`.
@@ -124,9 +151,7 @@ impl Commit {
         others.extend(earlier.iter().filter(|run| **run != self.id).cloned());
         for run in others {
             let journal = journal::read(&self.folder, &run).await;
-            let follows_ours = |names: &[String]| {
-                (names.iter()).any(|name| RunId::of_part(name).as_ref() == Some(&self.id))
-            };
+            let follows_ours = |names: &[String]| journal::follows(names, &self.id);
             // Of a run that came later, only its journal can tell which manifest it read.
             let is_outdated = earlier.contains(&run)
                 || (journal.as_ref()).is_ok_and(|names| !names.is_empty() && !follows_ours(names));
@@ -134,21 +159,31 @@ impl Commit {
                 sweep.add(run, journal);
             }
         }
-        sweep.add(self.id.clone(), Ok(paths(self.old_manifest())));
+        sweep.add(self.id.clone(), Ok(garbage(self.old_manifest())));
         sweep.finish(Some(new), &rivals.flagged).await
     }
 
-    /// Removes the files of a run whose manifest will never be the current one, and gives the reason
-    /// to report. It goes by `garbage`, as a run that won the race may have swept the journal away.
-    async fn withdraw(&self, garbage: Vec<String>, error: Error) -> Error {
+    /// Takes back a run whose manifest will never be the current one, removes its files and those of
+    /// `old`, and gives the reason to report. A run that won the race may have swept the journal away.
+    async fn withdraw(
+        &self,
+        new: &Manifest,
+        old: Option<&Manifest>,
+        commits: &Commits,
+        error: Error,
+    ) -> Error {
         let error = match self.folder.current_run().await {
             Ok(run) if run.as_ref() != self.old_run() => self.lost_race(),
             _ => error,
         };
-        match self.clear(garbage).await.describe() {
-            Some(left) => Error::new(format!("{error}\nnote: {left}")),
-            None => error,
-        }
+        let not_undone = commits.undo(&self.folder, &self.id).await;
+        let mut names = garbage(old);
+        names.extend(new.paths().map(str::to_owned).chain(commits.attempted()));
+        let left = self.clear(names).await.describe();
+        let notes = not_undone.into_iter().chain(left);
+        notes.fold(error, |error, note| {
+            Error::new(format!("{error}\nnote: {note}"))
+        })
     }
 
     /// Removes `garbage` and the run's staging folder.
@@ -185,7 +220,7 @@ impl Commit {
     }
 }
 
-fn paths<'a>(manifests: impl IntoIterator<Item = &'a Manifest>) -> Vec<String> {
-    let paths = manifests.into_iter().flat_map(Manifest::paths);
+fn garbage(replaced: Option<&Manifest>) -> Vec<String> {
+    let paths = replaced.into_iter().flat_map(Manifest::garbage);
     paths.map(str::to_owned).collect()
 }

@@ -8,6 +8,8 @@ use xxhash_rust::xxh3::xxh3_64;
 pub const MANIFEST: &str = "_manifest.json";
 /// Holds a folder per unfinished run.
 pub const STAGING: &str = "_staging";
+/// Inside the folder of a Delta table.
+pub const DELTA_LOG: &str = "_delta_log";
 
 /// File systems allow 255 bytes, and a character takes up to four.
 const LONGEST_FOLDER: usize = 60;
@@ -39,6 +41,10 @@ impl RunId {
         Self::parse(run).filter(|_| number.parse::<u64>().is_ok() && stays_inside(name))
     }
 
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
     pub fn staging(&self) -> String {
         format!("{STAGING}/{}", self.0)
     }
@@ -54,6 +60,18 @@ impl RunId {
     pub fn part(&self, folder: &str, number: usize) -> String {
         format!("{folder}/part-{number:05}-{}.parquet", self.0)
     }
+}
+
+/// The file that makes a version of the Delta table in `folder`.
+#[cfg(feature = "delta")]
+pub fn commit_file(folder: &str, version: u64) -> String {
+    format!("{folder}/{DELTA_LOG}/{version:020}.json")
+}
+
+/// The folder of the Delta table in whose log the file `name` is.
+pub fn logged_table(name: &str) -> Option<&str> {
+    let (folder, below) = name.split_once('/')?;
+    (below.split_once('/')?.0 == DELTA_LOG).then_some(folder)
 }
 
 /// Whether `name` is a relative path that cannot lead out of the folder it starts in.
@@ -75,7 +93,7 @@ impl TableFolders {
             && table.ends_with(safe)
             && table.chars().all(|c| safe(c) || matches!(c, ' ' | '.'))
             && table.len() <= 4 * LONGEST_FOLDER
-            && ![MANIFEST, STAGING].contains(&table.to_lowercase().as_str());
+            && ![MANIFEST, STAGING, DELTA_LOG].contains(&table.to_lowercase().as_str());
         let mut usable = plain;
         while !(usable && self.0.insert(folder.to_lowercase())) {
             let likeness = table.chars().map(|c| if safe(c) { c } else { '_' });

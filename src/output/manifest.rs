@@ -7,26 +7,42 @@ use serde::{Deserialize, Serialize};
 
 use super::layout::{MANIFEST, RunId, stays_inside};
 use crate::error::{Error, Result};
-use crate::lake::Location;
-use crate::model::{Column, ColumnType, LABEL_TYPE, Labels, OnConflict, companion_name};
+use crate::lake::{Location, SourceVersion};
+use crate::model::{Column, ColumnType, Format, LABEL_TYPE, Labels, OnConflict, companion_name};
 
-pub const FORMAT_VERSION: u64 = 1;
+const FORMAT_VERSION: u64 = 2;
+
+/// A release that knows only version 1 would delete the files of a Delta table as it overwrites.
+pub fn format_version(format: Format) -> u64 {
+    match format {
+        Format::Parquet => 1,
+        Format::Delta => 2,
+    }
+}
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Manifest {
     pub format_version: u64,
+    #[serde(default)]
+    pub format: Format,
     pub run: RunId,
     /// See [`super::ChaseResult::started`].
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub started: Option<String>,
     pub labels: Labels,
     pub on_conflict: OnConflict,
+    /// The Delta tables that the mappings read.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub sources: Vec<SourceVersion>,
     pub tables: Vec<TableEntry>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct TableEntry {
     pub name: String,
+    /// The version of the Delta table that has these files.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub version: Option<u64>,
     pub rows: u64,
     pub columns: Vec<ColumnEntry>,
     pub files: Vec<FileEntry>,
@@ -82,6 +98,11 @@ impl Manifest {
         let files = self.tables.iter().flat_map(|table| &table.files);
         files.map(|file| file.path.as_str())
     }
+
+    /// The files to delete once this result is replaced. Those of a Delta table are its history.
+    pub fn garbage(&self) -> impl Iterator<Item = &str> {
+        self.paths().filter(|_| self.format == Format::Parquet)
+    }
 }
 
 impl TableEntry {
@@ -96,10 +117,17 @@ impl TableEntry {
         };
         Self {
             name,
+            version: None,
             rows: 0,
             columns: columns.iter().map(entry).collect(),
             files: Vec::new(),
         }
+    }
+
+    /// The table's folder in the location.
+    pub fn folder(&self) -> &str {
+        let path = self.files.first().map_or("", |file| &file.path);
+        path.split('/').next().unwrap_or_default()
     }
 
     pub fn declared_columns(&self) -> Vec<Column> {

@@ -1,7 +1,9 @@
-//! Results: in memory, or published to a location as Parquet parts and a manifest.
+//! Results: in memory, or published to a location as Parquet parts, a manifest and perhaps Delta logs.
 
 mod background;
 mod commit;
+#[cfg_attr(not(feature = "delta"), path = "without_delta.rs")]
+mod delta;
 mod disk;
 mod encode;
 mod folder;
@@ -18,6 +20,7 @@ mod storage;
 mod sweep;
 mod turn;
 mod upload;
+mod widening;
 
 pub use held::Holder;
 pub use part::{PartWriter, Staging};

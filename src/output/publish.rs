@@ -14,18 +14,20 @@ use super::background::Busy;
 use super::commit::Commit;
 use super::disk::Claim;
 use super::folder::{Folder, Move};
-use super::layout::{RunId, STAGING, TableFolders, stays_inside};
-use super::manifest::{FORMAT_VERSION, FileEntry, Manifest, TableEntry};
+use super::layout::{DELTA_LOG, RunId, STAGING, TableFolders, logged_table, stays_inside};
+use super::manifest::{FileEntry, Manifest, TableEntry, format_version};
 use super::sweep::Sweep;
-use super::{ChaseResult, journal};
+use super::{ChaseResult, delta, journal};
 use crate::error::{Error, Result};
-use crate::lake;
-use crate::model::{ChaseOptions, Column};
+use crate::lake::{self, SourceVersion};
+use crate::model::{ChaseOptions, Column, Format};
 
 /// One run's claim on a location. Dropping it unpublished removes what the run staged.
 pub struct Publication {
     run: Arc<Commit>,
     options: ChaseOptions,
+    format: Format,
+    sources: Vec<SourceVersion>,
     started: Option<String>,
     /// Whether removing the staged files is still up to this handle.
     open: bool,
@@ -57,6 +59,7 @@ impl Publication {
     ) -> Result<Self> {
         let folder = Folder::open(state.runtime_env(), location)?;
         lake::refuse_overlap(state, &folder.location, bodies).await?;
+        let sources = lake::source_versions(state, bodies).await?;
         let claim = claim(&folder)?;
         let old = folder.published().await?;
         if claim.as_ref().is_some_and(Claim::is_exclusive) {
@@ -67,6 +70,7 @@ impl Publication {
                 .finish(old.as_ref().map(|old| &old.manifest), &BTreeSet::new())
                 .await;
         }
+        let format = choose_format(&folder, options, old.as_ref().map(|old| &old.manifest))?;
         if !options.overwrite {
             refuse_occupied(&folder, old.is_some()).await?;
         }
@@ -86,9 +90,15 @@ impl Publication {
         Ok(Self {
             run,
             options: options.clone(),
+            format,
+            sources,
             started: ChaseResult::start_time(state),
             open: true,
         })
+    }
+
+    pub fn format(&self) -> Format {
+        self.format
     }
 
     /// The folder that the run's parts are written to. Those not given to `commit` are removed.
@@ -115,7 +125,7 @@ impl Publication {
         self.open = false;
         drop(self);
         Busy::new(run.folder.location.url().as_str()).until(async move {
-            let outcome = run.publish(&manifest, &moves, || report.is_closed()).await;
+            let outcome = run.publish(manifest, &moves, || report.is_closed()).await;
             drop(run);
             let _ = report.send(outcome);
         });
@@ -149,11 +159,13 @@ impl Publication {
             entries.push(entry);
         }
         let manifest = Manifest {
-            format_version: FORMAT_VERSION,
+            format_version: format_version(self.format),
+            format: self.format,
             run: run.clone(),
             started: self.started.clone(),
             labels: self.options.labels,
             on_conflict: self.options.on_conflict,
+            sources: self.sources.clone(),
             tables: entries,
         };
         Ok((manifest, moves))
@@ -190,6 +202,25 @@ fn claim(folder: &Folder) -> Result<Option<Claim>> {
     }
 }
 
+fn choose_format(
+    folder: &Folder,
+    options: &ChaseOptions,
+    old: Option<&Manifest>,
+) -> Result<Format> {
+    let replaced = old.map(|old| old.format);
+    let format = options.format.or(replaced).unwrap_or_default();
+    if format == Format::Delta {
+        delta::check_available()?;
+    } else if replaced == Some(Format::Delta) {
+        return Err(Error::new(format!(
+            "{} holds Delta tables, whose history a Parquet result would destroy",
+            folder.location
+        ))
+        .hint("leave out format 'parquet', or write the result to another location"));
+    }
+    Ok(format)
+}
+
 /// What an unfinished run left does not count.
 async fn refuse_occupied(folder: &Folder, has_result: bool) -> Result<()> {
     let location = &folder.location;
@@ -204,12 +235,16 @@ async fn refuse_occupied(folder: &Folder, has_result: bool) -> Result<()> {
         if !staged && journaled.is_none() {
             let mut left = HashSet::new();
             for run in folder.unfinished_runs().await? {
-                let names = journal::read(folder, &run).await?.into_iter();
-                left.extend(names.filter(|name| RunId::of_part(name).is_some()));
+                let names = journal::read(folder, &run).await?;
+                left.extend(names.iter().flat_map(|name| traced(name)));
             }
             journaled = Some(left);
         }
-        if !staged && !journaled.iter().any(|left| left.contains(&name)) {
+        if !staged
+            && !journaled
+                .iter()
+                .any(|left| traced(&name).is_some_and(|it| left.contains(&it)))
+        {
             return Err(
                 Error::new(format!("{location} is not empty: it holds '{name}'")).hint(
                     "choose another location, or add OPTIONS (overwrite true), which keeps every \
@@ -219,4 +254,10 @@ async fn refuse_occupied(folder: &Folder, has_result: bool) -> Result<()> {
         }
     }
     Ok(())
+}
+
+/// What a journal accounts for by this name: a part, or the whole log of a Delta table.
+fn traced(name: &str) -> Option<String> {
+    let log = logged_table(name).map(|table| format!("{table}/{DELTA_LOG}"));
+    log.or_else(|| RunId::of_part(name).map(|_| name.to_owned()))
 }

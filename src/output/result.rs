@@ -7,6 +7,7 @@ use arrow::datatypes::SchemaRef;
 use datafusion::catalog::TableProvider;
 use datafusion::execution::SessionState;
 
+use super::delta;
 use super::folder::{Folder, Published};
 use super::layout::MANIFEST;
 use super::manifest::{Manifest, TableEntry};
@@ -86,18 +87,47 @@ pub async fn attach(state: &SessionState, location: &str) -> Result<ChaseResult>
         true => None,
         false => folder.published().await?,
     };
-    let Some(Published { manifest, .. }) = published else {
+    let Some(Published { mut manifest, .. }) = published else {
         return Err(Error::new(format!(
             "there is no result at {location}: it has no {MANIFEST}"
         ))
         .hint("give the folder that CHASE INTO wrote"));
     };
-    let present = folder.names_under("").await?;
-    if let Some(path) = manifest.paths().find(|path| !present.contains(*path)) {
-        return Err(Error::new(format!(
-            "the result at {location} is incomplete: its file '{path}' is missing"
-        )));
-    }
+    locate_files(&folder, &mut manifest).await?;
     let schemas = manifest.tables.iter().map(TableEntry::schema);
     ChaseResult::published(&folder, &manifest, schemas)
+}
+
+/// Checks that the files of `manifest` exist. Where the parts of a Delta table are gone, it enters
+/// the files that have the same rows now.
+async fn locate_files(folder: &Folder, manifest: &mut Manifest) -> Result<()> {
+    let present = folder.names_under("").await?;
+    let missing = |table: &TableEntry| {
+        let mut paths = table.files.iter().map(|file| &file.path);
+        paths.find(|path| !present.contains(*path)).cloned()
+    };
+    for table in &mut manifest.tables {
+        if table.version.is_some()
+            && missing(table).is_some()
+            && let Some(files) = delta::rewritten_files(folder, table, &manifest.run).await?
+        {
+            table.files = files;
+        }
+        let Some(path) = missing(table) else {
+            continue;
+        };
+        let error = Error::new(format!(
+            "the result at {} is incomplete: its file '{path}' is missing",
+            folder.location
+        ));
+        return Err(match table.version {
+            Some(version) => error.hint(format!(
+                "the rows of {} were changed after version {version}, and VACUUM has deleted the \
+                 earlier ones, or the files were deleted by hand",
+                table.name
+            )),
+            None => error,
+        });
+    }
+    Ok(())
 }

@@ -4,17 +4,17 @@ use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, AsArray, RecordBatch};
-use arrow::compute::cast;
+use arrow::compute::{CastOptions, cast, cast_with_options};
 use arrow::datatypes::{DataType, Field, Int64Type, Schema, SchemaRef, TimeUnit};
 use parking_lot::Mutex;
 use parquet::file::properties::WriterProperties;
 use serde::{Deserialize, Serialize};
 
 use super::encode::writer_properties;
-use super::precision;
+use super::{precision, widening};
 use crate::analysis::Position;
 use crate::error::{Error, Result};
-use crate::model::{ChaseOptions, Encoding};
+use crate::model::{ChaseOptions, Encoding, Format, Table};
 use crate::program::Program;
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -22,6 +22,7 @@ pub struct Storage {
     /// A codec as DataFusion's `COPY` spells it.
     pub compression: String,
     encoding: Encoding,
+    format: Format,
     /// Columns that are chased in nanoseconds and stored in microseconds, which every reader takes.
     microseconds: BTreeSet<Position>,
     /// The names of those that would be, if they could not get finer values.
@@ -48,10 +49,32 @@ impl Storage {
         Ok(Self {
             compression: options.compression.as_deref().unwrap_or("snappy").into(),
             encoding: options.encoding,
+            format: Format::Parquet,
             microseconds,
             nanoseconds,
             chosen: Arc::default(),
         })
+    }
+
+    /// Stores `tables`, whose rows have these `schemas`, in the types of `format`.
+    pub fn use_format(
+        &mut self,
+        format: Format,
+        tables: &[Table],
+        schemas: &[SchemaRef],
+    ) -> Result<()> {
+        if format == Format::Delta {
+            // Delta has no nanoseconds to fall back on, so the values decide, in `convert`.
+            self.nanoseconds.clear();
+            for (index, (table, schema)) in tables.iter().zip(schemas).enumerate() {
+                let columns = table.columns.iter().enumerate();
+                let omitted = columns.filter(|(_, column)| column.precision_omitted);
+                (self.microseconds).extend(omitted.map(|(number, _)| (index, number)));
+                widening::check(&table.name, &self.schema(index, schema))?;
+            }
+        }
+        self.format = format;
+        Ok(())
     }
 
     /// What a run that writes files should tell its user about them.
@@ -95,6 +118,10 @@ impl Storage {
                 Time32(Second) => Time32(Millisecond),
                 other => other.clone(),
             };
+            let stored = match self.format {
+                Format::Delta => widening::delta_type(&stored).unwrap_or(stored),
+                Format::Parquet => stored,
+            };
             Field::new(field.name(), stored, true)
         });
         Arc::new(Schema::new(fields.collect::<Vec<_>>()))
@@ -105,7 +132,13 @@ impl Storage {
 pub(super) fn convert(column: &ArrayRef, field: &Field) -> Result<ArrayRef> {
     let stored = field.data_type();
     if column.data_type() == stored || !precision::is_in_nanoseconds(column.data_type()) {
-        return Ok(cast(column, stored)?);
+        let strict = CastOptions {
+            safe: false,
+            ..CastOptions::default()
+        };
+        let subject = || format!("cannot store the column {}", field.name());
+        return cast_with_options(column, stored, &strict)
+            .map_err(|error| Error::from(error).context(&subject()));
     }
     let nanoseconds = cast(column, &DataType::Int64)?;
     let microseconds = (nanoseconds.as_primitive::<Int64Type>())
@@ -113,9 +146,9 @@ pub(super) fn convert(column: &ArrayRef, field: &Field) -> Result<ArrayRef> {
         .map_err(|()| {
             let name = field.name();
             Error::new(format!(
-                "the column {name} got a value that is finer than its mappings' types allow"
+                "the column {name} got a value that is finer than the microseconds it is stored in"
             ))
-            .hint("declare it with a precision: 9 keeps nanoseconds, and 6 drops them")
+            .hint("declare TIMESTAMP(6) to drop such digits; TIMESTAMP(9) keeps them, but not in Delta")
         })?;
     Ok(cast(&microseconds, stored)?)
 }

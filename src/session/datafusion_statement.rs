@@ -148,6 +148,9 @@ impl Run<'_> {
     ) -> Result<LogicalPlan> {
         let sources = workspace.sources(&self.state);
         let mentioned = self.state.resolve_table_references(&statement)?;
+        for table in &mentioned {
+            crate::lake::delta::refresh(&self.state, table).await;
+        }
         let writes = matches!(&statement, Statement::Statement(inner) if matches!(
             **inner, ast::Statement::Insert(_) | ast::Statement::Update(_) | ast::Statement::Delete(_)
         ));

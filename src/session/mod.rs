@@ -118,6 +118,7 @@ impl ChaseSession {
         tokio::task::yield_now().await;
         let mut workspace = self.workspace.lock().await;
         self.progress.reset();
+        let _snapshots = crate::lake::delta::hold_snapshots(&self.context);
         let state = self.context.state();
         let mut parsed = match script.next_statement(&state.config_options().sql_parser)? {
             Ok(parsed) => parsed,

@@ -6,7 +6,7 @@ use super::cursor::Cursor;
 use super::lexer::Kind;
 use super::{Name, did_you_mean};
 use crate::error::{Error, Result};
-use crate::model::{ChaseOptions, Encoding, Labels, OnConflict, Strategy};
+use crate::model::{ChaseOptions, Encoding, Format, Labels, OnConflict, Strategy};
 use crate::warnings::WarningKind;
 
 const KEYS: &[&str] = &[
@@ -16,6 +16,7 @@ const KEYS: &[&str] = &[
     "strategy",
     "compression",
     "encoding",
+    "format",
     "max_rounds",
     "fail_on",
 ];
@@ -92,6 +93,10 @@ fn set(options: &mut ChaseOptions, key: &str, value: &str) -> Result<(), String>
             options.encoding = choose(value, choices)?;
         }
         "fail_on" => options.fail_on = warning_kinds(value)?,
+        "format" => {
+            let choices = [("parquet", Format::Parquet), ("delta", Format::Delta)];
+            options.format = Some(choose(value, choices)?);
+        }
         "compression" => {
             // DataFusion's reader takes the closing parenthesis of a level for granted.
             let closed = value.is_ascii() && value.contains('(') == value.ends_with(')');

@@ -48,7 +48,7 @@ pub fn kill(mut child: Child) {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
-enum Failure {
+pub enum Failure {
     Once,
     /// The call takes effect and still reports an error.
     AfterEffect,
@@ -58,11 +58,11 @@ enum Failure {
 
 /// The local file system, whose call number `at` fails.
 #[derive(Debug, Clone)]
-struct Failing {
-    disk: LocalFileSystem,
-    calls: Arc<AtomicUsize>,
-    at: usize,
-    failure: Failure,
+pub struct Failing {
+    pub disk: LocalFileSystem,
+    pub calls: Arc<AtomicUsize>,
+    pub at: usize,
+    pub failure: Failure,
 }
 
 impl Failing {

@@ -7,6 +7,8 @@ mod cli;
 mod cluster;
 mod crashes;
 mod csv_files;
+#[cfg(feature = "delta")]
+mod delta;
 mod dirty_data;
 mod engine;
 mod explain_row;

@@ -233,10 +233,10 @@ async fn a_manifest_is_not_trusted_blindly() {
     lake.rows(&overwrite).await;
     assert!(lake.path("out/a/mine.parquet").exists() && lake.path("precious.parquet").exists());
 
-    lake.edit_manifest(|manifest| *manifest = json!({"format_version": 2, "tables": "new"}));
-    lake.refuses(&attach, &["format version 2", "upgrade"])
+    lake.edit_manifest(|manifest| *manifest = json!({"format_version": 3, "tables": "new"}));
+    lake.refuses(&attach, &["format version 3", "upgrade"])
         .await;
-    lake.refuses(&overwrite, &["format version 2"]).await;
+    lake.refuses(&overwrite, &["format version 3"]).await;
     lake.refuses(&attach.replace("/out", "/none"), &["no result at"])
         .await;
 }

@@ -216,7 +216,7 @@ async fn answer(shared: Arc<Shared>, mut request: Request<Incoming>) -> io::Resu
         }
         _ => {}
     }
-    let _turn = match line.ends_with("_manifest.json") {
+    let _turn = match line.ends_with("_manifest.json") || line.contains("_delta_log/") {
         true => Some(shared.manifests.lock().await),
         false => None,
     };

@@ -13,10 +13,14 @@ mod pruning;
 mod reader;
 mod recode;
 mod recoding;
+mod renames;
 mod statistics;
 
 pub use filters::push_filters;
 pub use reader::morselizer;
 pub use recode::RecodeFactory;
 pub use recoding::recoded_schema;
+pub use renames::Renames;
+#[cfg(feature = "delta")]
+pub use renames::{Member, Shape, Stored};
 pub use statistics::{file_statistics, scan_statistics, without_bounds_beside_nulls};

@@ -25,6 +25,7 @@ use parquet::schema::types::{SchemaDescriptor, Type, TypePtr};
 use super::pruning::Pruning;
 use super::recode::{NOTE_KEY, Note};
 use super::recoding::{Recoding, recodings};
+use super::renames::Renames;
 use crate::lake::location::file_name;
 
 /// The adapter of `config` must build on [`super::RecodeFactory`].
@@ -33,6 +34,7 @@ pub fn morselizer(
     store: Arc<dyn ObjectStore>,
     config: &FileScanConfig,
     partition: usize,
+    renames: Option<Arc<Renames>>,
 ) -> Result<Box<dyn Morselizer>> {
     let table = source.table_schema().table_schema();
     let pruning = (source.filter()).map(|filter| Pruning::new(&filter, table, config.limit));
@@ -42,6 +44,7 @@ pub fn morselizer(
         stock: (source.parquet_file_reader_factory().cloned()).unwrap_or_else(uncached),
         store: Arc::clone(&store),
         pruning: pruning.clone(),
+        renames,
     };
     let source = (source.clone()).with_parquet_file_reader_factory(Arc::new(readers));
     let stock = source.create_morselizer(store, config, partition)?;
@@ -68,6 +71,7 @@ struct Readers {
     stock: Arc<dyn ParquetFileReaderFactory>,
     store: Arc<dyn ObjectStore>,
     pruning: Option<Arc<Pruning>>,
+    renames: Option<Arc<Renames>>,
 }
 
 impl ParquetFileReaderFactory for Readers {
@@ -82,6 +86,7 @@ impl ParquetFileReaderFactory for Readers {
             name: file_name(&self.store, file.path()),
             stock: (self.stock).create_reader(partition, file, footer_size, metrics)?,
             pruning: self.pruning.clone(),
+            renames: self.renames.clone(),
         }))
     }
 }
@@ -90,6 +95,7 @@ struct Reader {
     name: String,
     stock: Box<dyn AsyncFileReader + Send>,
     pruning: Option<Arc<Pruning>>,
+    renames: Option<Arc<Renames>>,
 }
 
 impl AsyncFileReader for Reader {
@@ -109,7 +115,11 @@ impl AsyncFileReader for Reader {
         options: Option<&'a ArrowReaderOptions>,
     ) -> BoxFuture<'a, ParquetResult<Arc<ParquetMetaData>>> {
         async move {
-            let footer = mend(self.stock.get_metadata(options).await?, &self.name)?;
+            let mut footer = self.stock.get_metadata(options).await?;
+            if let Some(renames) = &self.renames {
+                footer = renames.apply(footer)?;
+            }
+            let footer = mend(footer, &self.name)?;
             match &self.pruning {
                 Some(pruning) => pruning.restrict_footer(footer),
                 None => Ok(footer),

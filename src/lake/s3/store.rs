@@ -139,6 +139,15 @@ impl ObjectStore for S3Store {
         self.stream(move |s3| s3.list(prefix.as_ref()))
     }
 
+    fn list_with_offset(
+        &self,
+        prefix: Option<&Path>,
+        offset: &Path,
+    ) -> BoxStream<'static, Result<ObjectMeta>> {
+        let (prefix, offset) = (prefix.cloned(), offset.clone());
+        self.stream(move |s3| s3.list_with_offset(prefix.as_ref(), &offset))
+    }
+
     async fn list_with_delimiter(&self, prefix: Option<&Path>) -> Result<ListResult> {
         (self.call(|s3| async move { s3.list_with_delimiter(prefix).await })).await
     }

@@ -1,6 +1,8 @@
 //! A result's location, and the calls to its store. Names are relative to the location.
 
 mod delete;
+#[cfg(feature = "delta")]
+mod logs;
 
 use std::collections::{BTreeSet, HashSet};
 use std::path::PathBuf;

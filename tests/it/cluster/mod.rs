@@ -1,6 +1,8 @@
 //! Chases on a cluster. Those in this file read and write a test S3 server, and meet faults.
 
 mod bodies;
+#[cfg(feature = "delta")]
+mod delta;
 mod own_scheduler;
 mod servers;
 mod text_files;

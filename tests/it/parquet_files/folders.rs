@@ -65,8 +65,11 @@ async fn a_table_formats_folder_is_not_read_as_plain_files() {
         }
         assert_eq!(lake.rows(&table("", "plain/data/")).await, ["1"]);
     }
-    let by_path = lake.sandbox.sql("SELECT * FROM 'all/delta/'").failure(1);
-    assert_mentions(&by_path, &["STORED AS DELTA", "export"]);
+    let by_path = lake
+        .sandbox
+        .sql("SELECT * FROM 'all/delta/day=1/'")
+        .failure(1);
+    assert_mentions(&by_path, &["STORED AS DELTA"]);
 }
 
 const ROWS: &str = "SELECT * FROM (VALUES
