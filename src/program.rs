@@ -20,4 +20,6 @@ pub struct Body {
     /// One expression over `plan` for each of the mapping's values, not yet cast.
     pub values: Vec<Expr>,
     pub priority: Option<Expr>,
+    /// It is that of a rule whose condition compares atoms that no equality joins.
+    pub compares_all_pairs: bool,
 }

@@ -50,13 +50,17 @@ kinds! {
         OverMerge = "over_merge",
         /// A Skolem function is probably not used as its author meant.
         Skolem = "skolem",
+        /// A rule's condition compares rows that no equality joins.
+        AllPairs = "all_pairs",
+        /// A dependency's condition asks about unknowns, which it never sees.
+        Condition = "condition",
         /// A location has a placeholder of another tool, such as `${day}`.
         Template = "template",
         /// A reader skipped, rounded or guessed something in a source file.
         SourceFile = "source_file",
         /// A column is stored in nanoseconds, which Spark cannot read.
         Nanoseconds = "nanoseconds",
-        /// A cluster did not return its executors' metrics and warnings.
+        /// A cluster could not run the chase, or did not return its executors' metrics and warnings.
         Cluster = "cluster",
     }
     others {

@@ -168,5 +168,10 @@ fn rule_terms(scenario: &Scenario) -> Vec<Vec<Position>> {
             .flat_map(positions::equalities)
             .map(|(cells, _)| cells),
     );
+    let of_tgds = scenario.tgds.iter().map(|tgd| (&tgd.body, &tgd.condition));
+    let of_egds = scenario.egds.iter().map(|egd| (&egd.body, &egd.condition));
+    for (body, condition) in of_tgds.chain(of_egds) {
+        terms.extend((condition.variables()).map(|it| positions_of(body, &Term::Variable(it))));
+    }
     terms
 }

@@ -63,7 +63,8 @@ impl<'a> Inclusion<'a> {
             Term::Omitted => true,
             _ => positions_of(atoms, term).len() == 1,
         };
-        let unconstrained = child.terms.iter().all(|term| free(&tgd.body, term))
+        let unconstrained = tgd.condition.is_empty()
+            && child.terms.iter().all(|term| free(&tgd.body, term))
             && parent.terms.iter().all(|term| free(&tgd.head, term));
         let pairs = positions::copies(tgd).map(|(body, head)| (body[0].1, head[0].1));
         unconstrained.then(|| Self {
@@ -187,12 +188,14 @@ impl Rewriter<'_> {
                 && fd.lhs.iter().all(|&column| inclusion.is_referenced(column))
                 && others().all(|(_, column)| fd.rhs.contains(&column))
         };
+        // A denial sees only the end of the chase.
+        let egds = || scenario.egds.iter().filter(|egd| !egd.is_denial());
         let only_foreign_keys =
-            scenario.egds.is_empty() && scenario.tgds.iter().all(|tgd| tgd.foreign_key);
+            egds().next().is_none() && scenario.tgds.iter().all(|tgd| tgd.foreign_key);
         // An early row could change which other tgds fire.
         let has_parent = |atoms: &[Atom<Term>]| atoms.iter().any(|atom| atom.table == parent);
         let is_seen = || {
-            (scenario.egds.iter()).any(|egd| has_parent(&egd.body))
+            egds().any(|egd| has_parent(&egd.body))
                 || (scenario.tgds.iter())
                     .any(|tgd| has_parent(&tgd.body) || (!tgd.foreign_key && has_parent(&tgd.head)))
         };

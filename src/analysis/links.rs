@@ -1,6 +1,6 @@
 //! Link keys: the values by which assignments that may collide find each other.
 //!
-//! Facts collide when they agree on some columns: those of an FD's left-hand side, or those that all
+//! Facts collide when they agree on some columns: those of an FD's left-hand side, or those that the
 //! atoms of an egd join on. Where no such column is late, its values are the link key. A late column
 //! can still change, but only to a value that its own Saturation Set holds in that class. So if all
 //! are late, each value that the assignment has in the class of one of them is a link key.
@@ -9,10 +9,11 @@ use serde::{Deserialize, Serialize};
 
 use super::block::Block;
 use super::ids::{ClassId, RelationId};
-use super::rule::joined_variables;
+use super::positions;
 use super::stage::{Part, Stage};
 use super::target::Target;
 use crate::index::{Idx, IndexVec, index_or_push};
+use crate::model::{ColumnType, Egd, Table, Term};
 
 /// Assignments that agree on these columns, with no NULL among them, may collide.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -39,16 +40,64 @@ pub struct Evidence {
     pub distinct: usize,
 }
 
+/// Some atoms of a body, and the variables that are in all of those.
+pub(super) struct Join<'a> {
+    atoms: Vec<usize>,
+    variables: Vec<&'a Term>,
+}
+
+/// Joins that connect all the atoms of an egd, if it has such: one of all atoms, or else a tree of
+/// pairs. The facts of a match then all have link keys that connect them.
+pub(super) fn joins<'a>(egd: &'a Egd, tables: &[Table]) -> Option<Vec<Join<'a>>> {
+    let body = &egd.body;
+    let join = |atoms: Vec<usize>| {
+        let is_shared = |term: &&Term| {
+            matches!(term, Term::Variable(_))
+                && atoms.iter().all(|&it| body[it].terms.contains(term))
+        };
+        let variables: Vec<&Term> = body[atoms[0]].terms.iter().filter(is_shared).collect();
+        (!variables.is_empty()).then_some(Join { atoms, variables })
+    };
+    if body.len() == 1 {
+        return Some(Vec::new());
+    }
+    if let Some(all) = join((0..body.len()).collect()) {
+        return Some(vec![all]);
+    }
+    // Facts with one invented value are together anyway, so such a join makes no set larger.
+    let rank = |Join { atoms, variables }: &Join| {
+        let cells = positions::occurrences(std::slice::from_ref(&body[atoms[0]]));
+        let mut joined = cells.filter(|(_, term)| variables.contains(term));
+        let is_surrogate = |cell| positions::column(tables, cell).ty == ColumnType::Surrogate;
+        (joined.any(|(cell, _)| is_surrogate(cell)), variables.len())
+    };
+    let (mut tree, mut open, mut last) = (Vec::new(), Vec::new(), 0);
+    let mut waiting = Vec::from_iter(1..body.len());
+    while !waiting.is_empty() {
+        open.extend(waiting.iter().filter_map(|&atom| join(vec![last, atom])));
+        let best: Join = open.remove((0..open.len()).max_by_key(|&it| rank(&open[it]))?);
+        last = best.atoms[1];
+        waiting.retain(|&atom| atom != last);
+        open.retain(|other| other.atoms[1] != last);
+        tree.push(best);
+    }
+    Some(tree)
+}
+
 pub(super) fn agreements(stage: &Stage, target: &Target, part: &Part) -> Vec<Agreement> {
     let of_fds = (stage.determinants.iter()).map(|it| vec![(it.relation, it.lhs.clone())]);
     let egds = part.egds.iter().map(|&egd| &target.scenario.egds[egd]);
-    let of_egds = egds.filter(|egd| egd.body.len() > 1).map(|egd| {
-        let sites = egd.body.iter().map(|atom| {
-            let column = |variable| atom.terms.iter().position(|term| term == variable);
-            let columns = joined_variables(egd).filter_map(column).collect();
-            (stage.relation_of(atom.table), columns)
-        });
-        sites.collect()
+    let of_egds = egds.flat_map(|egd| {
+        let joins = joins(egd, &target.scenario.tables).unwrap_or_default();
+        joins.into_iter().map(move |Join { atoms, variables }| {
+            let sites = atoms.into_iter().map(|atom| {
+                let atom = &egd.body[atom];
+                let column = |variable: &&Term| atom.terms.iter().position(|it| it == *variable);
+                let columns = variables.iter().filter_map(column).collect();
+                (stage.relation_of(atom.table), columns)
+            });
+            sites.collect()
+        })
     });
     let agreement = |sites: Vec<(RelationId, Vec<usize>)>| {
         let (relation, columns) = &sites[0];

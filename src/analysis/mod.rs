@@ -9,6 +9,7 @@ mod acyclicity;
 mod block;
 mod classes;
 mod companions;
+mod condition;
 mod conflict_graph;
 mod determinant;
 mod foreign_keys;
@@ -37,6 +38,7 @@ use serde::{Deserialize, Serialize};
 
 pub use block::{Block, Slot, Source};
 pub use classes::{Class, Policy};
+pub use condition::{Calculation, RuleCondition};
 pub use conflict_graph::{ConflictGraph, connected};
 pub use determinant::Determinant;
 pub use foreign_keys::ForeignKeys;

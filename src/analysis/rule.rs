@@ -1,7 +1,10 @@
-//! Target tgds and general egds, with their terms numbered for the kernel.
+//! Target tgds, general egds and denials, with their terms numbered for the kernel.
+
+use std::sync::Arc;
 
 use hashbrown::HashMap;
 
+use super::condition::{Calculation, RuleCondition, is_symmetric};
 use super::conflict_graph::connected;
 use super::ids::{ClassId, RelationId, VariableId};
 use super::positions::occurrences;
@@ -9,7 +12,7 @@ use super::stage::{Part, Stage};
 use super::target::Target;
 use crate::index::IndexVec;
 use crate::label::{self, Salt};
-use crate::model::{Atom, Constant, Egd, Term, Tgd};
+use crate::model::{Atom, Condition, Constant, Egd, Formula, Term, Tgd};
 
 /// The rules of a stage, in the order of their names. The restricted chase depends on the order,
 /// and so does not depend on that of the script.
@@ -17,6 +20,8 @@ use crate::model::{Atom, Constant, Egd, Term, Tgd};
 pub struct Rules {
     pub tgds: Vec<TgdRule>,
     pub egds: Vec<EgdRule>,
+    /// They have no equalities.
+    pub denials: Vec<EgdRule>,
     /// Those of one class are its first nodes, in this order.
     pub constants: Vec<RuleConstant>,
 }
@@ -49,6 +54,9 @@ pub struct RuleAtom {
 pub struct Body {
     pub variables: IndexVec<VariableId, Variable>,
     pub atoms: Vec<RuleAtom>,
+    pub conditions: Vec<RuleCondition>,
+    /// See [`is_symmetric`].
+    pub is_symmetric: bool,
 }
 
 /// Where a match of a body has the value of a term.
@@ -96,7 +104,22 @@ pub struct EgdRule {
     pub equalities: Vec<[VariableId; 2]>,
 }
 
+impl RuleAtom {
+    /// Whether it has every variable that `calculation` reads.
+    pub fn holds(&self, calculation: &Calculation) -> bool {
+        (calculation.variables.iter()).all(|&variable| self.terms.contains(&Some(variable)))
+    }
+}
+
 impl Body {
+    /// Whether the value of `variable` decides what the body matches.
+    fn tests(&self, variable: VariableId) -> bool {
+        let terms = self.atoms.iter().flat_map(|atom| &atom.terms);
+        self.variables[variable].constant.is_some()
+            || terms.filter(|&&term| term == Some(variable)).count() > 1
+            || (self.conditions.iter()).any(|it| it.test.variables.contains(&variable))
+    }
+
     /// `None` for an existential.
     pub fn operand(&self, variable: VariableId) -> Option<Operand> {
         let in_cell = self.atoms.iter().enumerate().find_map(|(atom, own)| {
@@ -105,13 +128,6 @@ impl Body {
         });
         (self.variables[variable].constant.map(Operand::Constant)).or(in_cell)
     }
-}
-
-/// The variables that are in every atom of an egd's body.
-pub(super) fn joined_variables(egd: &Egd) -> impl Iterator<Item = &Term> {
-    egd.body[0].terms.iter().filter(|term| {
-        matches!(term, Term::Variable(_)) && egd.body.iter().all(|atom| atom.terms.contains(term))
-    })
 }
 
 impl Rules {
@@ -131,16 +147,30 @@ impl Rules {
             let egd = &scenario.egds[declared];
             let terms = occurrences(&egd.body).map(|(_, term)| term);
             let numbering = Numbering::new(stage, &egd.name, &mut rules.constants, terms);
-            rules.egds.push(numbering.egd(declared, egd));
+            let rule = numbering.egd(declared, egd);
+            match egd.is_denial() {
+                true => rules.denials.push(rule),
+                false => rules.egds.push(rule),
+            }
         }
         rules
     }
 
-    /// The relations that some rule reads or writes.
+    /// The relations that some tgd or egd reads or writes.
     pub(super) fn relations(&self) -> impl Iterator<Item = RelationId> {
         let of_tgds = (self.tgds.iter()).flat_map(|tgd| tgd.body.atoms.iter().chain(&tgd.head));
         let of_egds = self.egds.iter().flat_map(|egd| &egd.body.atoms);
         of_tgds.chain(of_egds).map(|atom| atom.relation)
+    }
+
+    /// Whether a rule must look at a fact again when this cell changes. An egd that only equates the
+    /// cell need not: what it has equated stays equal.
+    pub fn watch(&self, relation: RelationId, column: usize) -> bool {
+        let tests = |body: &Body| {
+            let atoms = body.atoms.iter().filter(|atom| atom.relation == relation);
+            (atoms.filter_map(|atom| atom.terms[column])).any(|variable| body.tests(variable))
+        };
+        !self.tgds.is_empty() || self.egds.iter().any(|egd| tests(&egd.body))
     }
 
     pub fn constants_of(&self, class: ClassId) -> impl Iterator<Item = &RuleConstant> {
@@ -210,13 +240,51 @@ impl<'a, 'b> Numbering<'a, 'b> {
         atoms.iter().map(convert).collect()
     }
 
+    /// Numbers the atoms of a body, and then the variables of its condition.
+    fn body(
+        &mut self,
+        atoms: &'a [Atom<Term>],
+        condition: &Condition,
+    ) -> (Vec<RuleAtom>, Vec<RuleCondition>) {
+        for variable in condition.variables() {
+            *self.uses.entry(Term::Variable(variable)).or_default() += 1;
+        }
+        let numbered = self.atoms(atoms);
+        let place = |variable: usize| {
+            let cells = (atoms.iter().zip(&numbered)).flat_map(|(atom, own)| {
+                let columns = 0..atom.terms.len();
+                let columns = columns.filter(move |&it| atom.terms[it] == Term::Variable(variable));
+                columns.filter_map(move |it| Some((own.terms[it]?, (own.relation, it))))
+            });
+            let relations = &self.stage.relations;
+            cells.min_by_key(|&(_, (relation, column))| {
+                relations[relation].columns[column].surrogate
+            })
+        };
+        let calculation = |formula: &Formula| {
+            let (variables, cells) = formula.variables().filter_map(place).unzip();
+            Arc::new(Calculation {
+                rule: self.rule.to_owned(),
+                formula: formula.clone(),
+                variables,
+                cells,
+            })
+        };
+        let conditions = condition.conjuncts.iter().map(|conjunct| RuleCondition {
+            test: calculation(&conjunct.test),
+            sides: (conjunct.sides.as_ref()).map(|sides| sides.each_ref().map(calculation)),
+        });
+        let conditions = conditions.collect();
+        (numbered, conditions)
+    }
+
     fn egd(mut self, declared: usize, egd: &'a Egd) -> EgdRule {
         for (variable, other) in &egd.equalities {
             for term in [Term::Variable(*variable), other.clone()] {
                 *self.uses.entry(term).or_default() += 1;
             }
         }
-        let atoms = self.atoms(&egd.body);
+        let (atoms, conditions) = self.body(&egd.body, &egd.condition);
         let equalities = egd.equalities.iter().filter_map(|(variable, other)| {
             let mut terms = occurrences(&egd.body);
             let (cell, term) = terms.find(|(_, term)| **term == Term::Variable(*variable))?;
@@ -228,12 +296,15 @@ impl<'a, 'b> Numbering<'a, 'b> {
             body: Body {
                 variables: self.variables,
                 atoms,
+                conditions,
+                is_symmetric: is_symmetric(egd),
             },
         }
     }
 
     fn tgd(mut self, target: &Target, tgd: &'a Tgd) -> TgdRule {
-        let (atoms, head) = (self.atoms(&tgd.body), self.atoms(&tgd.head));
+        let (atoms, conditions) = self.body(&tgd.body, &tgd.condition);
+        let head = self.atoms(&tgd.head);
         let (stage, variables) = (self.stage, self.variables);
         let mut known = variables.map(|variable| variable.constant.map(Output::Constant));
         let (mut frontier, mut invented, mut outputs) = (Vec::new(), Vec::new(), Vec::new());
@@ -275,7 +346,12 @@ impl<'a, 'b> Numbering<'a, 'b> {
             name: tgd.name.clone(),
             foreign_key: tgd.foreign_key,
             in_turns: invents && head.len() > 1 && !are_firings_apart(stage, tgd),
-            body: Body { variables, atoms },
+            body: Body {
+                variables,
+                atoms,
+                conditions,
+                is_symmetric: false,
+            },
             head,
             frontier,
             invented,

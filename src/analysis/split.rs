@@ -17,8 +17,8 @@ use petgraph::graph::{DiGraph, NodeIndex};
 use super::conflict_graph::connected;
 use super::ids::{SharedId, StageId};
 use super::layout::Layout;
+use super::links;
 use super::positions::{self, positions_of};
-use super::rule::joined_variables;
 use super::stage::{Head, Part, Routing, Stage};
 use super::target::Target;
 use crate::index::{Idx, IndexVec};
@@ -116,7 +116,7 @@ fn parts(target: &Target, cut: &[bool]) -> Vec<Part> {
         part.egds.push(index);
         // A rule's constant ties together all the cells that are equated with it.
         part.is_one_unit |= positions::equalities(egd).any(|(_, constant)| constant)
-            || (egd.body.len() > 1 && joined_variables(egd).next().is_none());
+            || links::joins(egd, &scenario.tables).is_none();
     }
     let may_join = target.description.options.strategy == Strategy::Batched;
     for (index, mapping) in scenario.mappings.iter().enumerate() {

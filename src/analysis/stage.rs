@@ -214,7 +214,13 @@ impl Stage {
     }
 
     pub fn has_rules(&self) -> bool {
-        !self.rules.tgds.is_empty() || !self.rules.egds.is_empty()
+        let Rules {
+            tgds,
+            egds,
+            denials,
+            ..
+        } = &self.rules;
+        !(tgds.is_empty() && egds.is_empty() && denials.is_empty())
     }
 
     /// The relation of one of the stage's tables.

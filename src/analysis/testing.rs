@@ -146,6 +146,7 @@ impl Sketch {
             variables,
             existentials: existentials.into_iter().map(existential).collect(),
             body,
+            condition: Default::default(),
             head,
             foreign_key,
         });
@@ -162,6 +163,7 @@ impl Sketch {
             name: "same".to_owned(),
             variables,
             body,
+            condition: Default::default(),
             equalities: vec![(p, Term::Variable(q))],
         });
         self

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::Defined;
 use super::table::{self, Place, count};
 use crate::error::{Error, Result};
-use crate::model::{Atom, Fd, Scenario, Term, Tgd};
+use crate::model::{Atom, Condition, Fd, Scenario, Term, Tgd};
 use crate::sql::{Constraint, ConstraintKind, Name, TargetTable};
 
 pub fn names(table: &TargetTable) -> impl Iterator<Item = &str> {
@@ -160,6 +160,7 @@ fn foreign_key(
             table: child_index,
             terms: (0..child.columns.len()).map(Term::Variable).collect(),
         }],
+        condition: Condition::default(),
         head: vec![Atom {
             table: parent_index,
             terms,

@@ -53,7 +53,13 @@ impl Catalog {
     }
 
     /// Returns whether there was such a definition.
-    pub fn remove(&mut self, kind: DefinitionKind, name: &Name, if_exists: bool) -> Result<bool> {
+    pub fn remove(
+        &mut self,
+        kind: DefinitionKind,
+        name: &Name,
+        if_exists: bool,
+        sources: &Sources,
+    ) -> Result<bool> {
         let Some(index) = self.position(kind, name)? else {
             return match if_exists {
                 true => Ok(false),
@@ -75,7 +81,7 @@ impl Catalog {
                 draft.scenario.mappings.remove(index);
             }
         }
-        draft.rebind_dependencies()?;
+        draft.rebind_dependencies(sources)?;
         *self = draft;
         Ok(true)
     }
@@ -123,7 +129,7 @@ impl Catalog {
         let added = match definition {
             Definition::Table(ast) => self.add_table(ast, origin, sources),
             Definition::Dependency(ast) => {
-                let bound = dependency::bind(&mut self.scenario, &ast);
+                let bound = dependency::bind(&mut self.scenario, &ast, sources);
                 self.dependencies.push(Arc::new(Defined { ast, origin }));
                 bound
             }
@@ -198,9 +204,9 @@ impl Catalog {
         match definition {
             Definition::Table(ast) => self.replace_table(index, ast, origin, sources).await,
             Definition::Dependency(ast) => {
-                dependency::bind(&mut self.scenario, &ast)?;
+                dependency::bind(&mut self.scenario, &ast, sources)?;
                 self.dependencies[index] = Arc::new(Defined { ast, origin });
-                self.rebind_dependencies()
+                self.rebind_dependencies(sources)
             }
             Definition::Mapping(ast) => {
                 let (bound, _) = mapping::bind(&ast, &self.scenario.tables, sources).await?;
@@ -232,7 +238,7 @@ impl Catalog {
         };
         self.tables[index] = Arc::new(Defined { ast, origin });
         constraint::bind_all(&mut self.scenario, &self.tables, index)?;
-        self.rebind_dependencies().map_err(in_use)?;
+        self.rebind_dependencies(sources).map_err(in_use)?;
         for mapping in 0..self.mappings.len() {
             if mentions(&self.scenario.mappings[mapping].head, index) {
                 self.rebind_mapping(mapping, sources)

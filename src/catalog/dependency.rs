@@ -1,15 +1,23 @@
-//! `CREATE DEPENDENCY`: functional dependencies, target tgds and egds.
+//! `CREATE DEPENDENCY`: functional dependencies, target tgds, egds and denials.
 
 use std::collections::HashMap;
 
+use super::Sources;
+use super::condition::{self, Scope};
 use super::head::existential_index;
 use super::table::{self, Place};
 use crate::error::{Error, Result};
-use crate::model::{Atom, Constant, Egd, Existential, Fd, Scenario, Table, Term, Tgd};
+use crate::model::{
+    Atom, Condition, Constant, Egd, Existential, Fd, LABEL_TYPE, Scenario, Table, Term, Tgd,
+};
 use crate::sql::{self, DependencyForm, Name, did_you_mean};
 
 /// Adds `dependency` to `scenario`.
-pub fn bind(scenario: &mut Scenario, dependency: &sql::Dependency) -> Result<()> {
+pub fn bind(
+    scenario: &mut Scenario,
+    dependency: &sql::Dependency,
+    sources: &Sources,
+) -> Result<()> {
     let name = dependency.name.text.clone();
     let mut rule = Rule {
         tables: &scenario.tables,
@@ -33,7 +41,7 @@ pub fn bind(scenario: &mut Scenario, dependency: &sql::Dependency) -> Result<()>
             });
         }
         DependencyForm::Tgd { body, head } => {
-            let body = rule.body(body)?;
+            let (body, condition) = rule.body(body, sources)?;
             let head = rule.atoms(head, |rule, term, place| rule.head_term(term, Some(place)))?;
             let Rule {
                 variables,
@@ -45,12 +53,13 @@ pub fn bind(scenario: &mut Scenario, dependency: &sql::Dependency) -> Result<()>
                 variables,
                 existentials,
                 body,
+                condition,
                 head,
                 foreign_key: false,
             });
         }
         DependencyForm::Egd { body, equalities } => {
-            let body = rule.body(body)?;
+            let (body, condition) = rule.body(body, sources)?;
             let equalities = equalities
                 .iter()
                 .map(|(left, right)| rule.equality(left, right));
@@ -60,12 +69,23 @@ pub fn bind(scenario: &mut Scenario, dependency: &sql::Dependency) -> Result<()>
                 name,
                 variables,
                 body,
+                condition,
                 equalities,
             };
             match as_fd(&egd) {
                 Some(fd) => scenario.fds.push(fd),
                 None => scenario.egds.push(egd),
             }
+        }
+        DependencyForm::Denial { body } => {
+            let (body, condition) = rule.body(body, sources)?;
+            scenario.egds.push(Egd {
+                name,
+                variables: rule.variables,
+                body,
+                condition,
+                equalities: Vec::new(),
+            });
         }
     }
     Ok(())
@@ -109,7 +129,55 @@ impl<'a> Rule<'a> {
         atoms.iter().map(bind_atom).collect()
     }
 
-    fn body(&mut self, atoms: &[sql::Atom]) -> Result<Vec<Atom<Term>>> {
+    fn body(
+        &mut self,
+        body: &sql::Body,
+        sources: &Sources,
+    ) -> Result<(Vec<Atom<Term>>, Condition)> {
+        for atom in &body.atoms {
+            let names = self.tables.iter().map(|table| table.name.as_str());
+            sql::find_table(&atom.table, names, "target table")
+                .map_err(|error| condition::hint_if_function(error, atom, sources.state))?;
+        }
+        let mut atoms = self.body_atoms(&body.atoms)?;
+        let Some(written) = &body.condition else {
+            return Ok((atoms, Condition::default()));
+        };
+        let types = self.places.iter().map(|places| {
+            let mut types = places.iter().filter_map(|place| place.scalar_type());
+            types.next().unwrap_or(&LABEL_TYPE)
+        });
+        let names = self.variables.iter().map(String::as_str);
+        let schema = condition::schema_for(written, names.zip(types))?;
+        let planned = condition::plan(written, &schema, sources)?;
+        for names in condition::equal_variables(&planned) {
+            self.join(names, &mut atoms);
+        }
+        let scope = Scope {
+            schema: &schema,
+            indexes: &self.indexes,
+            state: sources.state,
+        };
+        Ok((atoms, scope.condition(written, &planned)?))
+    }
+
+    /// Makes one variable of two that the condition equates, so that rows are partitioned by it.
+    fn join(&mut self, names: [&str; 2], atoms: &mut [Atom<Term>]) {
+        let [kept, dropped] = names.map(|name| self.indexes[name]);
+        let (own, other) = (&self.places[kept], &self.places[dropped]);
+        let data_type = own[0].scalar_type();
+        let mut places = own.iter().chain(other);
+        if data_type.is_none() || places.any(|place| place.scalar_type() != data_type) {
+            return;
+        }
+        let indexes = self.indexes.values_mut();
+        (indexes.filter(|index| **index == dropped)).for_each(|index| *index = kept);
+        let terms = atoms.iter_mut().flat_map(|atom| &mut atom.terms);
+        (terms.filter(|term| **term == Term::Variable(dropped)))
+            .for_each(|term| *term = Term::Variable(kept));
+    }
+
+    fn body_atoms(&mut self, atoms: &[sql::Atom]) -> Result<Vec<Atom<Term>>> {
         self.atoms(atoms, |rule, term, place| {
             if let sql::Term::Variable(name) = term
                 && !rule.indexes.contains_key(&name.text)
@@ -239,6 +307,7 @@ fn as_fd(egd: &Egd) -> Option<Fd> {
     let mut terms = first.terms.iter().chain(&second.terms);
     // With so many distinct variables, none repeats other than in the shared columns.
     let is_plain = first.table == second.table
+        && egd.condition.is_empty()
         && terms.all(|term| matches!(term, Term::Variable(_)))
         && egd.variables.len() == 2 * width - lhs.len();
     if !is_plain || lhs.is_empty() {

@@ -19,6 +19,7 @@ pub async fn bind(
 ) -> Result<(model::Mapping, Body)> {
     let mut head = Head::new(&mapping.name.text);
     let written = mapping.priority.as_ref();
+    let mut compares_all_pairs = false;
     let (plan, body_sql, priority) = match &mapping.form {
         MappingForm::Insert { into, query } => {
             let (plan, sql) = insert::bind(&mut head, into, query, tables, sources).await?;
@@ -45,6 +46,7 @@ pub async fn bind(
         MappingForm::Rule { body, head: atoms } => {
             let body = rule_body::bind(body, tables, sources).await?;
             check_plan_size(&body.plan)?;
+            compares_all_pairs = body.compares_all_pairs;
             for atom in atoms {
                 rule_atom(&mut head, &body, atom, tables)?;
             }
@@ -76,6 +78,7 @@ pub async fn bind(
             plan,
             values: expressions,
             priority,
+            compares_all_pairs,
         },
     ))
 }

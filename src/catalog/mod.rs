@@ -4,6 +4,7 @@
 //! refused at once, and again for every chase, because a source may have been replaced since.
 
 mod column_type;
+mod condition;
 mod constraint;
 mod define;
 mod dependency;
@@ -23,6 +24,7 @@ mod table;
 
 use std::sync::Arc;
 
+pub use condition::condition_warnings;
 pub use define::FlowCheck;
 pub use diagnose::diagnose;
 pub use plan_size::check_plan_size;
@@ -57,7 +59,7 @@ impl Catalog {
     /// Binds every definition to the sources as they are now.
     pub async fn program(&self, sources: &Sources<'_>) -> Result<Program> {
         let mut bound = self.clone();
-        bound.rebind_dependencies()?;
+        bound.rebind_dependencies(sources)?;
         let mut bodies = Vec::with_capacity(self.mappings.len());
         for index in 0..self.mappings.len() {
             bodies.push(bound.rebind_mapping(index, sources).await?);
@@ -110,7 +112,7 @@ impl Catalog {
     }
 
     /// Constraints come before dependencies, as in `SHOW SCRIPT`, so that both chase alike.
-    fn rebind_dependencies(&mut self) -> Result<()> {
+    fn rebind_dependencies(&mut self, sources: &Sources) -> Result<()> {
         self.scenario.fds.clear();
         self.scenario.tgds.clear();
         self.scenario.egds.clear();
@@ -119,7 +121,7 @@ impl Catalog {
                 .map_err(|error| table.no_longer_fits("target table", &table.ast.name, error))?;
         }
         for defined in &self.dependencies {
-            dependency::bind(&mut self.scenario, &defined.ast)
+            dependency::bind(&mut self.scenario, &defined.ast, sources)
                 .map_err(|error| defined.no_longer_fits("dependency", &defined.ast.name, error))?;
         }
         Ok(())

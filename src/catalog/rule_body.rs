@@ -4,19 +4,22 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use arrow::datatypes::DataType;
+use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{
-    Column, JoinConstraint, JoinType, NullEquality, ScalarValue, TableReference,
+    Column, DFSchemaRef, JoinConstraint, JoinType, NullEquality, ScalarValue, TableReference,
 };
 use datafusion::datasource::provider_as_source;
 use datafusion::logical_expr::binary::comparison_coercion;
-use datafusion::logical_expr::{Expr, Join, LogicalPlan, LogicalPlanBuilder, Projection, lit};
+use datafusion::logical_expr::{
+    Expr, Filter, Join, LogicalPlan, LogicalPlanBuilder, Projection, lit,
+};
 
-use super::Sources;
 use super::head::{BodyValue, literal_sql};
 use super::table::check_arity;
+use super::{Sources, condition};
 use crate::error::{Error, Result};
 use crate::model::{self, Table, Value, plain_type};
-use crate::sql::{Atom, Constant, DistinctNames, Term, quote_name};
+use crate::sql::{Atom, Body, Constant, DistinctNames, OverVariables, Term, quote_name};
 
 /// DataFusion's optimiser takes time cubic in the length of a run of joins; a projection ends one.
 const JOIN_RUN: usize = 12;
@@ -26,6 +29,7 @@ pub struct RuleBody {
     pub plan: LogicalPlan,
     pub sql: String,
     pub variables: Vec<(String, BodyValue)>,
+    pub compares_all_pairs: bool,
 }
 
 impl RuleBody {
@@ -34,6 +38,47 @@ impl RuleBody {
             .iter()
             .find(|(known, _)| known == name)
             .map(|(_, value)| value)
+    }
+
+    /// See [`condition::schema_for`].
+    pub fn schema_for(&self, written: &OverVariables) -> Result<DFSchemaRef> {
+        let variables = self.variables.iter();
+        let typed = variables.map(|(name, bound)| (name.as_str(), &bound.value.data_type));
+        condition::schema_for(written, typed)
+    }
+
+    /// An expression over the variables as one over the columns of the plan.
+    pub fn over_columns(&self, expr: Expr) -> Result<Expr> {
+        let replaced = expr.transform_up(|expr| match &expr {
+            Expr::Column(column) if let Some(bound) = self.variable(&column.name) => {
+                Ok(Transformed::yes(bound.expr.clone()))
+            }
+            _ => Ok(Transformed::no(expr)),
+        })?;
+        Ok(replaced.data)
+    }
+
+    /// DataFusion's optimiser moves each part of the condition down to its scan or join.
+    fn filter(
+        mut self,
+        written: &OverVariables,
+        atoms: &[Atom],
+        sources: &Sources,
+    ) -> Result<Self> {
+        let planned = condition::plan(written, &self.schema_for(written)?, sources)?;
+        let name = |term: &Term| match term {
+            Term::Variable(name) => Some(name.text.clone()),
+            _ => None,
+        };
+        let names = |atom: &Atom| atom.terms.iter().filter_map(name).collect();
+        let atoms: Vec<Vec<String>> = atoms.iter().map(names).collect();
+        self.compares_all_pairs = condition::compares_all_pairs(&atoms, [&planned].into_iter());
+        let column = |name: &str| self.variable(name).map_or("", |bound| &bound.value.sql);
+        let sql = written.expression.text.sql_over(column);
+        self.sql = format!("(SELECT * FROM {} WHERE {sql})", self.sql);
+        let filter = Filter::try_new(self.over_columns(planned)?, Arc::new(self.plan))?;
+        self.plan = LogicalPlan::Filter(filter);
+        Ok(self)
     }
 }
 
@@ -47,7 +92,15 @@ struct Scan<'a> {
     conditions: Vec<String>,
 }
 
-pub async fn bind(atoms: &[Atom], targets: &[Table], sources: &Sources<'_>) -> Result<RuleBody> {
+pub async fn bind(body: &Body, targets: &[Table], sources: &Sources<'_>) -> Result<RuleBody> {
+    let joined = bind_atoms(&body.atoms, targets, sources).await?;
+    match &body.condition {
+        Some(condition) => joined.filter(condition, &body.atoms, sources),
+        None => Ok(joined),
+    }
+}
+
+async fn bind_atoms(atoms: &[Atom], targets: &[Table], sources: &Sources<'_>) -> Result<RuleBody> {
     let mut scans = Vec::with_capacity(atoms.len());
     let mut aliases = DistinctNames::default();
     for atom in atoms {
@@ -72,6 +125,7 @@ pub async fn bind(atoms: &[Atom], targets: &[Table], sources: &Sources<'_>) -> R
             plan,
             sql,
             variables,
+            compares_all_pairs: false,
         });
     }
     project(&scans, join(&scans, atoms)?)
@@ -92,7 +146,8 @@ async fn scan<'a>(
     targets: &[Table],
     sources: &Sources<'_>,
 ) -> Result<Scan<'a>> {
-    let (table, provider) = sources.find(atom, targets).await?;
+    let (table, provider) = (sources.find(atom, targets).await)
+        .map_err(|error| condition::hint_if_function(error, atom, sources.state))?;
     check_arity(
         atom,
         provider
@@ -294,5 +349,6 @@ fn project(scans: &[Scan], mut joined: Joined) -> Result<RuleBody> {
         plan: LogicalPlan::Projection(Projection::try_new(exprs, Arc::new(joined.plan))?),
         sql: format!("(SELECT {}{})", select.join(", "), joined.sql),
         variables,
+        compares_all_pairs: false,
     })
 }

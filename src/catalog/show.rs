@@ -54,6 +54,8 @@ impl Catalog {
                 "fd"
             } else if self.scenario.tgds.iter().any(|tgd| tgd.name == *name) {
                 "tgd"
+            } else if (self.scenario.egds.iter()).any(|egd| egd.name == *name && egd.is_denial()) {
+                "denial"
             } else {
                 "egd"
             };

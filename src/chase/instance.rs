@@ -7,7 +7,7 @@ use super::assignments::Assignments;
 use super::facts::Facts;
 use super::fds::Keys;
 use super::ids::{EMPTY, Fact, Node};
-use super::journal::{History, Journal, Maker, Matched, Step};
+use super::journal::{Breach, History, Journal, Maker, Matched, Step};
 use super::values::Values;
 use super::{Statistics, Supervisor};
 use crate::analysis::{
@@ -91,6 +91,10 @@ impl<'a> Instance<'a> {
 
     pub fn clashes(&self) -> &[Step] {
         &self.journal.clashes
+    }
+
+    pub fn breaches(&self) -> &[Breach] {
+        &self.journal.breaches
     }
 
     pub fn history(&self) -> Option<&History> {

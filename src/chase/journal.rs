@@ -38,6 +38,16 @@ pub enum Maker {
     Tgd(usize, Matched),
 }
 
+/// The matches of a denial.
+pub struct Breach {
+    /// By its number in the stage.
+    pub denial: usize,
+    /// For one match after another, the fact of each atom.
+    pub facts: Vec<Fact>,
+    /// The search ended before it had found them all.
+    pub has_more: bool,
+}
+
 #[derive(Default)]
 pub struct History {
     pub facts: Vec<(RelationId, Fact, Maker)>,
@@ -49,5 +59,6 @@ pub struct History {
 pub struct Journal {
     /// The steps that met different constants.
     pub clashes: Vec<Step>,
+    pub breaches: Vec<Breach>,
     pub history: Option<History>,
 }

@@ -80,6 +80,7 @@ impl Instance<'_> {
             self.agenda
                 .wake_determinants(self.stage.determinants.indexes());
             self.apply_fds()?;
+            self.journal.breaches = rules::breaches(self)?;
         }
         if cfg!(debug_assertions) {
             self.check_invariants();

@@ -9,7 +9,8 @@ use datafusion::logical_expr::{AggregateUDF, HigherOrderUDF, ScalarUDF, WindowUD
 pub struct Functions<F>(HashMap<String, Arc<F>>);
 
 pub static SCALAR: LazyLock<Functions<ScalarUDF>> = LazyLock::new(|| {
-    let functions = SessionStateDefaults::default_scalar_functions();
+    let mut functions = SessionStateDefaults::default_scalar_functions();
+    functions.extend(crate::matching::functions().map(Arc::new));
     Functions::new(functions, ScalarUDF::name)
 });
 

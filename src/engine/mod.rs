@@ -17,13 +17,14 @@ pub use run::Cluster;
 use crate::analysis::{Analysis, Description, Trace};
 use crate::error::{Error, Result};
 use crate::label;
-use crate::model::ChaseOptions;
+use crate::model::{ChaseOptions, Scenario};
 use crate::output::{ChaseResult, Storage};
 use crate::plan;
 use crate::program::Program;
 use crate::progress::Progress;
 use crate::report::{Report, TraceLine};
 use crate::rows::rows_as_text;
+use crate::warnings::{WarningKind, warn};
 use run::Run;
 
 /// One `CHASE` statement. Dropping the future of any method cancels it.
@@ -111,13 +112,18 @@ impl Job {
         self.progress.reset();
         self.state.config_mut().set_extension(self.progress);
         let storage = Storage::new(&self.program, &self.options)?;
-        let Program { scenario, bodies } = self.program;
+        let Program {
+            mut scenario,
+            bodies,
+        } = self.program;
+        (scenario.formulas_mut()).try_for_each(|formula| formula.set_clock(&self.state))?;
         let numbered = || bodies.iter().enumerate();
         let ranked = numbered()
             .filter(|(_, body)| body.priority.is_some())
             .map(|(mapping, _)| mapping)
             .collect();
-        let on_cluster = run::cluster(&self.state).is_some();
+        let on_cluster =
+            run::cluster(&self.state).is_some() && can_be_sent(&mut scenario, &self.state);
         let unrepeatable = numbered()
             .filter(|(_, body)| on_cluster && !plan::is_repeatable(body))
             .map(|(mapping, _)| mapping)
@@ -136,6 +142,19 @@ impl Job {
         })?;
         Ok(Run::new(self.state, analysis, bodies, self.into, storage))
     }
+}
+
+/// Whether executors can evaluate the conditions of the dependencies. Warns if they cannot.
+fn can_be_sent(scenario: &mut Scenario, state: &SessionState) -> bool {
+    let Some(formula) = scenario.formulas_mut().find(|it| !it.can_be_sent()) else {
+        return true;
+    };
+    let text = format!(
+        "this chase runs on the client, because executors cannot evaluate the condition {formula}: \
+         they have only the built-in functions, with their default settings"
+    );
+    warn(state.config(), WarningKind::Cluster, text);
+    false
 }
 
 fn texts(values: impl IntoIterator<Item = impl AsRef<str>>) -> ArrayRef {

@@ -122,7 +122,7 @@ impl Run {
     }
 
     pub fn cluster(&self) -> Option<Arc<Arc<dyn Cluster>>> {
-        cluster(&self.state)
+        cluster(&self.state).filter(|_| self.analysis.description.on_cluster)
     }
 
     pub fn staging(&self, url: String) -> Staging {

@@ -3,7 +3,9 @@
 use std::fmt::Write;
 
 use super::explain::list;
-use crate::analysis::{Analysis, AssignmentColumn, Block, Class, Routing, Stage};
+use crate::analysis::{
+    Analysis, AssignmentColumn, Block, Calculation, Class, Routing, RuleCondition, Stage,
+};
 
 pub fn describe(text: &mut String, analysis: &Analysis) {
     for (number, stage) in (1..).zip(&analysis.stages) {
@@ -30,6 +32,7 @@ pub fn describe(text: &mut String, analysis: &Analysis) {
                 list(stage.rules.tgds.iter().map(|it| &it.name))
             ));
             say(format!("general egds: {}", list(egds)));
+            rules(analysis, stage).into_iter().for_each(&mut say);
         }
         for block in stage
             .blocks
@@ -63,6 +66,29 @@ pub fn describe(text: &mut String, analysis: &Analysis) {
         _ = writeln!(text, "ids shared by stages: {}", list(columns));
         text.push_str("  holds in memory: up to 4 bytes for each firing, and 20 for each id\n");
     }
+}
+
+/// The stage's denials, and where each part of a condition is evaluated.
+fn rules(analysis: &Analysis, stage: &Stage) -> Vec<String> {
+    let (rules, mut lines) = (&stage.rules, Vec::new());
+    if !rules.denials.is_empty() {
+        let names = (rules.denials.iter()).map(|it| &analysis.scenario.egds[it.declared].name);
+        lines.push(format!("denials: {}", list(names)));
+    }
+    let of_egds = rules.egds.iter().chain(&rules.denials).map(|it| &it.body);
+    for body in rules.tgds.iter().map(|it| &it.body).chain(of_egds) {
+        for RuleCondition { test, sides } in &body.conditions {
+            let is_on_one_atom = |it: &Calculation| body.atoms.iter().any(|atom| atom.holds(it));
+            let place = match sides {
+                _ if is_on_one_atom(test) => "on the rows of one atom, before the join",
+                Some([a, b]) if is_on_one_atom(a) && is_on_one_atom(b) => "as a key of the join",
+                _ if body.is_symmetric => "once for each pair that the join finds",
+                _ => "on each match that the join finds",
+            };
+            lines.push(format!("{} tests {} {place}", test.rule, test.formula));
+        }
+    }
+    lines
 }
 
 fn routing(analysis: &Analysis, stage: &Stage) -> &'static str {

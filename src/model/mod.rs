@@ -1,7 +1,9 @@
 //! Target tables, dependencies and mappings as plain data, with every name resolved to an index.
 
+mod condition;
 mod constant;
 mod equality;
+mod formula;
 mod options;
 mod skolem;
 mod types;
@@ -9,8 +11,10 @@ mod types;
 use arrow::datatypes::DataType;
 use serde::{Deserialize, Serialize};
 
+pub use condition::{Condition, Conjunct};
 pub use constant::Constant;
 pub use equality::{ValueKind, canonical_type, common_type, plain_type};
+pub use formula::{Formula, Input};
 pub use options::{ChaseOptions, Encoding, Format, Labels, OnConflict, Strategy};
 pub use types::{ColumnType, LABEL_TYPE, companion_name};
 
@@ -113,17 +117,26 @@ pub struct Tgd {
     pub variables: Vec<String>,
     pub existentials: Vec<Existential<Term>>,
     pub body: Vec<Atom<Term>>,
+    pub condition: Condition,
     pub head: Vec<Atom<Term>>,
     /// A foreign key has one atom on each side, and asks for nothing from a plain NULL.
     pub foreign_key: bool,
 }
 
-/// An egd that is not a functional dependency.
+/// An egd that is not a functional dependency, or a denial.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Egd {
     pub name: String,
     pub variables: Vec<String>,
     pub body: Vec<Atom<Term>>,
-    /// Each equates a variable with a variable or a constant.
+    pub condition: Condition,
+    /// Each equates a variable with a variable or a constant. A denial has none.
     pub equalities: Vec<(usize, Term)>,
+}
+
+impl Egd {
+    /// Whether its head is `FALSE`, so that its body must never match.
+    pub fn is_denial(&self) -> bool {
+        self.equalities.is_empty()
+    }
 }

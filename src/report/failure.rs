@@ -4,6 +4,7 @@ use std::fmt::Write;
 
 use serde::{Deserialize, Serialize};
 
+use super::denials::Denials;
 use crate::error::{Error, ErrorKind, Result};
 
 const SHOWN: usize = 10;
@@ -13,6 +14,7 @@ const SHOWN: usize = 10;
 pub struct Failure {
     count: u64,
     first: Vec<Conflict>,
+    pub(super) denials: Denials,
 }
 
 #[derive(Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -37,7 +39,7 @@ pub struct ConflictValue {
 
 impl Failure {
     pub fn is_empty(&self) -> bool {
-        self.count == 0
+        self.count == 0 && self.denials.is_empty()
     }
 
     /// Counts a conflict, and describes it only if it is among the first.
@@ -58,12 +60,17 @@ impl Failure {
         } else {
             Vec::new()
         };
-        self.merge(Self { count: 1, first });
+        self.merge(Self {
+            count: 1,
+            first,
+            ..Self::default()
+        });
         Ok(())
     }
 
     pub(super) fn merge(&mut self, other: Self) {
         self.count += other.count;
+        self.denials.merge(other.denials);
         if !other.first.is_empty() {
             self.first.extend(other.first);
             self.first.sort();
@@ -72,6 +79,11 @@ impl Failure {
     }
 
     pub fn to_error(&self, resolving: bool) -> Error {
+        if self.count == 0 {
+            return Error::new(format!("no solution: {}\n", self.denials.describe()))
+                .with_kind(ErrorKind::NoSolution)
+                .hint("correct these rows in the sources, or leave them out of the mappings with WHERE");
+        }
         let mut message = match self.count {
             1 => "no solution: 1 conflict".to_owned(),
             count if count as usize <= SHOWN => format!("no solution: {count} conflicts"),
@@ -112,6 +124,9 @@ impl Failure {
             if *more_values > 0 {
                 _ = write!(message, "\n  and {more_values} more");
             }
+        }
+        if !self.denials.is_empty() {
+            _ = write!(message, "\n\nalso {}", self.denials.describe());
         }
         message.push('\n');
         Error::new(message).with_kind(ErrorKind::NoSolution).hint(match resolving {

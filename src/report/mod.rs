@@ -3,6 +3,7 @@
 
 mod conflict_rows;
 mod conflicts;
+mod denials;
 mod failure;
 mod linking_keys;
 mod over_merging;
@@ -58,6 +59,7 @@ impl Report {
         let wording = Wording(instance);
         over_merging::add_unit(wording, &mut self.sizes)?;
         conflicts::add_unit(wording, self, keep)?;
+        self.failure.denials.add_unit(wording)?;
         trace::add_unit(wording, &mut self.trace)
     }
 

@@ -9,12 +9,13 @@ use datafusion::sql::parser::Statement;
 use datafusion::sql::sqlparser::ast::{self, Query};
 
 use super::run::{Run, Workspace};
+use crate::catalog::condition_warnings;
 use crate::engine::Job;
 use crate::error::{Error, Result};
 use crate::model::{ChaseOptions, Table};
 use crate::output::{self, CONFLICTS_TABLE, ChaseResult, ResultTable};
 use crate::sql::{Chase, ChaseMode, Fragment, Name, did_you_mean};
-use crate::warnings::WarningKind;
+use crate::warnings::{WarningKind, warn};
 
 /// How many rows `EXPLAIN ROW` traces.
 const EXPLAINED_ROWS: usize = 20;
@@ -79,6 +80,9 @@ impl Run<'_> {
             WarningKind::Skolem,
             catalog.skolem_warnings(&job.program.scenario, &self.state),
         );
+        for warning in condition_warnings(&job.program) {
+            warn(self.state.config(), warning.kind(), warning.message());
+        }
         let outcome = match mode {
             ChaseMode::Run => job.chase().await?,
             ChaseMode::Analyze => job.explain_analyze().await?,

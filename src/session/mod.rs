@@ -36,6 +36,7 @@ impl ChaseSession {
     /// Wraps `context`. Its tables and functions can be used in mappings.
     pub fn new(context: SessionContext) -> Self {
         crate::lake::install(&context);
+        crate::matching::install(&context);
         context.add_analyzer_rule(Arc::new(offset::OffsetAfterSort));
         let (state, warnings) = (context.state_ref(), Arc::<Warnings>::default());
         (state.write().config_mut()).set_extension(Arc::clone(&warnings));

@@ -97,9 +97,10 @@ impl<'a> Run<'a> {
                 name,
                 if_exists,
             } => {
+                let sources = sources(&self.state, workspace.current.as_ref());
                 if workspace
                     .catalog
-                    .remove(kind, &name, if_exists)
+                    .remove(kind, &name, if_exists, &sources)
                     .map_err(blame)?
                     && kind == DefinitionKind::Table
                 {

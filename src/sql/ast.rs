@@ -146,24 +146,36 @@ pub enum DependencyForm {
         rhs: Vec<Name>,
     },
     Tgd {
-        body: Vec<Atom>,
+        body: Body,
         head: Vec<Atom>,
     },
     Egd {
-        body: Vec<Atom>,
+        body: Body,
         equalities: Vec<(Term, Term)>,
     },
+    /// `body -> FALSE`
+    Denial {
+        body: Body,
+    },
+}
+
+/// `atom, ... [WHERE condition]`
+#[derive(Debug, Default)]
+pub struct Body {
+    pub atoms: Vec<Atom>,
+    pub condition: Option<Box<OverVariables>>,
 }
 
 #[derive(Debug)]
 pub struct Mapping {
     pub name: Name,
-    pub priority: Option<Priority>,
+    pub priority: Option<OverVariables>,
     pub form: MappingForm,
 }
 
+/// A `PRIORITY` or a condition.
 #[derive(Debug)]
-pub struct Priority {
+pub struct OverVariables {
     /// Each `?variable` appears in it as a quoted column name.
     pub expression: Fragment<Expr>,
     pub variables: Vec<Name>,
@@ -182,7 +194,7 @@ pub enum MappingForm {
         inserts: Vec<InsertRow>,
     },
     Rule {
-        body: Vec<Atom>,
+        body: Body,
         head: Vec<Atom>,
     },
 }

@@ -5,10 +5,10 @@ use datafusion::sql::parser::{DFParser, DFParserBuilder};
 use datafusion::sql::sqlparser::ast::{Expr, Query};
 use datafusion::sql::sqlparser::tokenizer::{Location, Token, TokenWithSpan, Tokenizer};
 
-use super::Span;
 use super::cursor::Cursor;
-use super::lexer::{code, one_line};
+use super::lexer::{Kind, code, one_line};
 use super::mistake::Mistake;
+use super::{Name, OverVariables, Span};
 use crate::error::{Error, Result};
 
 /// A syntax tree of DataFusion's, and the text that its lines and columns refer to.
@@ -33,6 +33,31 @@ impl Text {
     /// The text on one line, without comments.
     pub fn sql(&self) -> String {
         one_line(&self.text)
+    }
+
+    /// Each `?variable`, without its question mark.
+    fn variables(&self) -> Vec<Name> {
+        let lexemes = Vec::from_iter(code(&self.text, 0));
+        let pairs = lexemes.windows(2);
+        let variables = pairs.filter(|pair| pair[0].is('?') && pair[1].kind == Kind::Word);
+        variables
+            .map(|pair| Name {
+                text: pair[1].text.to_owned(),
+                span: self.start + pair[0].start..self.start + pair[1].end(),
+            })
+            .collect()
+    }
+
+    /// As [`Self::sql`], with what `replace` gives in the place of each `?variable`.
+    pub fn sql_over<'a>(&self, replace: impl Fn(&str) -> &'a str) -> String {
+        let mut text = self.text.clone();
+        for Name { text: name, span } in self.variables().into_iter().rev() {
+            text.replace_range(
+                span.start - self.start..span.end - self.start,
+                replace(&name),
+            );
+        }
+        one_line(&text)
     }
 
     /// The byte of the script at a line and column of this text, which count from 1.
@@ -102,8 +127,13 @@ impl Cursor<'_> {
     }
 
     /// An expression in which `?name` stands for the column `"name"`.
-    pub fn expression_over_variables(&self, span: Span) -> Result<Fragment<Expr>> {
-        self.edited_fragment(span, quote_variables, |sql| sql.parser.parse_expr())
+    pub fn expression_over_variables(&self, span: Span) -> Result<OverVariables> {
+        let expression =
+            self.edited_fragment(span, quote_variables, |sql| sql.parser.parse_expr())?;
+        Ok(OverVariables {
+            variables: expression.text.variables(),
+            expression,
+        })
     }
 
     fn edited_fragment<T, E: Into<DataFusionError>>(

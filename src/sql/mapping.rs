@@ -1,8 +1,8 @@
 //! The three forms of `CREATE MAPPING`.
 
 use super::cursor::Cursor;
-use super::lexer::{Kind, Lexeme};
-use super::{InsertRow, InsertTarget, Inserted, Mapping, MappingForm, Name, Priority, rule};
+use super::lexer::Lexeme;
+use super::{InsertRow, InsertTarget, Inserted, Mapping, MappingForm, Name, OverVariables, rule};
 use crate::error::Result;
 
 pub const QUERY_STARTS: &[&str] = &["SELECT", "WITH", "VALUES", "FROM", "("];
@@ -24,7 +24,7 @@ pub fn parse(cursor: &mut Cursor) -> Result<Mapping> {
         insert(cursor)?
     } else if cursor.eat("FOR EACH") {
         for_each(cursor)?
-    } else if cursor.at("- >") || cursor.symbol_at(1, '(') || cursor.symbol_at(1, '.') {
+    } else if cursor.at_any(&["- >", "?"]) || cursor.symbol_at(1, '(') || cursor.symbol_at(1, '.') {
         rule::mapping(cursor)?
     } else {
         return Err(cursor
@@ -38,26 +38,14 @@ pub fn parse(cursor: &mut Cursor) -> Result<Mapping> {
     })
 }
 
-fn priority(cursor: &mut Cursor) -> Result<Priority> {
+fn priority(cursor: &mut Cursor) -> Result<OverVariables> {
     cursor
         .expect("(")
         .map_err(|error| error.hint("write PRIORITY (expression)"))?;
-    let lexemes = cursor.rest();
     let span = cursor.take_until(|_| false);
-    let variables = lexemes[..lexemes.len() - cursor.rest().len()]
-        .windows(2)
-        .filter(|pair| pair[0].is('?') && pair[1].kind == Kind::Word)
-        .map(|pair| Name {
-            text: pair[1].text.to_owned(),
-            span: pair[0].start..pair[1].end(),
-        })
-        .collect();
-    let expression = cursor.expression_over_variables(span)?;
+    let priority = cursor.expression_over_variables(span)?;
     cursor.expect(")")?;
-    Ok(Priority {
-        expression,
-        variables,
-    })
+    Ok(priority)
 }
 
 fn insert(cursor: &mut Cursor) -> Result<MappingForm> {

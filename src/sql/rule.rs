@@ -1,16 +1,26 @@
-//! Tgds, egds and conjunctive queries in ChaseBench's notation.
+//! Tgds, egds, denials and conjunctive queries in ChaseBench's notation.
 
 use super::cursor::Cursor;
 use super::lexer::{Kind, Lexeme};
-use super::{Atom, ConjunctiveQuery, Constant, DependencyForm, MappingForm, Name, Term, limits};
+use super::{
+    Atom, Body, ConjunctiveQuery, Constant, DependencyForm, MappingForm, Name, Term, limits,
+};
 use crate::error::{Error, Result};
+
+const IN_A_RULE: &str = "a condition follows the last atom: s(?a, ?b) WHERE ?a < ?b -> head";
+const IN_A_QUERY: &str = "a query with a condition is written in SQL: CERTAIN SELECT ... WHERE ...";
 
 pub fn mapping(cursor: &mut Cursor) -> Result<MappingForm> {
     let body = match cursor.at("- >") {
-        true => Vec::new(),
+        true => Body::default(),
         false => body(cursor)?,
     };
     arrow(cursor)?;
+    if at_false(cursor) {
+        return Err(cursor
+            .error("a mapping cannot be a denial")
+            .hint("a denial is a dependency over target tables: CREATE DEPENDENCY name AS ..."));
+    }
     if at_equality(cursor) {
         return Err(cursor
             .error("a mapping cannot equate values")
@@ -29,7 +39,10 @@ pub fn dependency(cursor: &mut Cursor) -> Result<DependencyForm> {
     }
     let body = body(cursor)?;
     arrow(cursor)?;
-    let form = if at_equality(cursor) {
+    let form = if at_false(cursor) {
+        cursor.take(1);
+        DependencyForm::Denial { body }
+    } else if at_equality(cursor) {
         let equalities = cursor.separated(equality)?;
         DependencyForm::Egd { body, equalities }
     } else {
@@ -48,7 +61,10 @@ pub fn conjunctive_query(cursor: &mut Cursor) -> Result<ConjunctiveQuery> {
             .expected("`<-`")
             .hint("write CERTAIN q(?x) <- table(?x, ?y), ..."));
     }
-    let body = body(cursor)?;
+    let body = body_atoms(cursor, IN_A_QUERY)?;
+    if cursor.at("WHERE") {
+        return Err(cursor.error("this query holds only atoms").hint(IN_A_QUERY));
+    }
     end(cursor)?;
     refuse_skolem_terms(&head, "a query")?;
     let in_body = |name: &Name| {
@@ -72,7 +88,10 @@ pub fn conjunctive_query(cursor: &mut Cursor) -> Result<ConjunctiveQuery> {
 fn arrow(cursor: &mut Cursor) -> Result<()> {
     match cursor.eat("- >") {
         true => Ok(()),
-        false => Err(cursor.expected_one_of(&[",", "->"])),
+        false if cursor.at("AND") => Err(cursor
+            .expected("`,`, `WHERE` or `->`")
+            .hint(format!("commas separate atoms, and {IN_A_RULE}"))),
+        false => Err(cursor.expected_one_of(&[",", "WHERE", "->"])),
     }
 }
 
@@ -80,18 +99,92 @@ fn end(cursor: &mut Cursor) -> Result<()> {
     if cursor.eat(".") || cursor.rest().is_empty() {
         return cursor.expect_end();
     }
+    if cursor.at("WHERE") {
+        return Err(cursor.error("a head has no condition").hint(IN_A_RULE));
+    }
     Err(cursor
         .expected("`,` or the end of the rule")
         .hint("commas separate atoms, and a semicolon ends each statement"))
 }
 
-fn body(cursor: &mut Cursor) -> Result<Vec<Atom>> {
-    let body = atoms(cursor)?;
+fn body(cursor: &mut Cursor) -> Result<Body> {
+    let atoms = body_atoms(cursor, IN_A_RULE)?;
+    let mut condition = None;
+    if cursor.eat("WHERE") {
+        let rest = cursor.rest();
+        // A lambda in the condition has an arrow too, but a head has none.
+        let arrow = rest.windows(2).rposition(is_arrow);
+        let span = cursor.take(arrow.unwrap_or(rest.len()));
+        if span.is_empty() {
+            return Err(cursor.expected("a condition"));
+        }
+        if let Some(comma) = outside_brackets(&rest[..arrow.unwrap_or(0)]).find(|it| it.is(',')) {
+            return Err(Error::new("a body has one condition, after all its atoms")
+                .hint("join the parts of a condition with AND")
+                .at(comma.span()));
+        }
+        condition = Some(Box::new(cursor.expression_over_variables(span)?));
+    }
+    Ok(Body { atoms, condition })
+}
+
+fn is_arrow(pair: &[Lexeme]) -> bool {
+    (pair[0].is('-') || pair[0].is('=')) && pair[1].is('>')
+}
+
+fn outside_brackets<'a>(lexemes: &'a [Lexeme<'a>]) -> impl Iterator<Item = &'a Lexeme<'a>> {
+    let mut depth = 0;
+    lexemes.iter().filter(move |lexeme| {
+        let was_outside = depth == 0;
+        depth += i32::from(lexeme.opens()) - i32::from(lexeme.closes());
+        was_outside
+    })
+}
+
+/// `hint` says where a comparison belongs.
+fn body_atoms(cursor: &mut Cursor, hint: &str) -> Result<Vec<Atom>> {
+    let body = list_of_atoms(cursor, |cursor| match at_comparison(cursor) {
+        true => Err(cursor.error("a comparison is not an atom").hint(hint)),
+        false => atom(cursor),
+    })?;
     cursor.atoms = body.len();
     for atom in &body {
         refuse_skolem_terms(&atom.terms, "a body")?;
     }
     Ok(body)
+}
+
+/// Whether what stands in the place of an atom reads as a condition: `?a < 5`, `f(?a) LIKE 'x%'`.
+fn at_comparison(cursor: &Cursor) -> bool {
+    let rest: Vec<Lexeme> = outside_brackets(cursor.rest()).take(8).copied().collect();
+    let is_operator = |at: usize| {
+        let is_part_of_arrow = rest.get(at..at + 2).is_some_and(|pair| {
+            is_arrow(pair) || (pair[0].is('<') && pair[1].is('-') && pair[0].end() == pair[1].start)
+        });
+        rest.get(at).is_some_and(|it| {
+            (matches!(it.kind, Kind::Symbol('=' | '<' | '>' | '!')) && !is_part_of_arrow)
+                || it.is_any_word(&["LIKE", "ILIKE", "IN", "IS", "BETWEEN", "NOT"])
+        })
+    };
+    match &rest[..] {
+        [first, ..] if first.is('?') => true,
+        [_, open, ..] if open.is('(') => is_operator(2),
+        [_, dot, ..] if dot.is('.') => is_operator(3),
+        [first, _, ..] if first.is_any_word(&["WHERE", "NOT"]) => true,
+        _ => is_operator(1),
+    }
+}
+
+/// Whether the head is `FALSE`, which can also begin an atom or an equality.
+fn at_false(cursor: &Cursor) -> bool {
+    match cursor.rest() {
+        [word, after @ ..] if word.is_word("FALSE") => match after {
+            [] => true,
+            [stop] if stop.is('.') => true,
+            [next, ..] => next.kind == Kind::Word,
+        },
+        _ => false,
+    }
 }
 
 fn refuse_skolem_terms<'a>(terms: impl IntoIterator<Item = &'a Term>, place: &str) -> Result<()> {
@@ -107,6 +200,13 @@ fn refuse_skolem_terms<'a>(terms: impl IntoIterator<Item = &'a Term>, place: &st
 }
 
 fn atoms(cursor: &mut Cursor) -> Result<Vec<Atom>> {
+    list_of_atoms(cursor, atom)
+}
+
+fn list_of_atoms(
+    cursor: &mut Cursor,
+    atom: impl Fn(&mut Cursor) -> Result<Atom>,
+) -> Result<Vec<Atom>> {
     let mut count = 0;
     cursor.separated(|cursor| {
         count += 1;
@@ -124,10 +224,9 @@ fn atoms(cursor: &mut Cursor) -> Result<Vec<Atom>> {
 
 fn atom(cursor: &mut Cursor) -> Result<Atom> {
     if cursor.at("?") {
-        return Err(cursor.expected("an atom such as table(?x, ?y)").hint(
-            "a body holds only atoms, and a head holds either atoms or equalities; \
-             repeat a variable to join on it",
-        ));
+        return Err(cursor
+            .expected("an atom such as table(?x, ?y)")
+            .hint("a head holds either atoms or equalities; write two dependencies"));
     }
     let start = cursor.start();
     let mut qualifiers = Vec::new();

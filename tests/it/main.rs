@@ -5,6 +5,7 @@ mod certain;
 mod cli;
 #[cfg(feature = "cluster")]
 mod cluster;
+mod conditions;
 mod crashes;
 mod csv_files;
 #[cfg(feature = "delta")]

@@ -221,6 +221,8 @@ const STATEMENTS: &[&str] = &[
     "CREATE OR REPLACE TARGET TABLE u ( id SURROGATE PRIMARY KEY , \"b\" DECIMAL ( 5 , 2 ) UNIQUE , a INT , CONSTRAINT k FOREIGN KEY ( a ) REFERENCES t ( a ) )",
     "CREATE OR REPLACE DEPENDENCY d ON t ( b ) DETERMINES ( a )",
     "CREATE OR REPLACE DEPENDENCY e AS t ( ?a , ?b ) , t ( ?c , ?b ) -> ?a = ?c , ?b = x-1 .",
+    "CREATE OR REPLACE DEPENDENCY w AS t ( ?a , ?b ) , t ( ?c , ?d ) WHERE ?a < ?c AND soundex ( ?b ) = soundex ( ?d ) AND ?b = ?d -> FALSE",
+    "CREATE OR REPLACE MAPPING x AS s ( ?a , ?b ) WHERE ?a <> ?b OR ?b IS NULL -> t ( ?a , ?C )",
     "CREATE OR REPLACE DEPENDENCY g AS t ( ?a , 'x' ) -> t ( ?a , f ( ?a , -1.5 ) )",
     "CREATE OR REPLACE MAPPING m PRIORITY ( ?b + 1 ) AS s ( ?a , ?b ) , public . s ( ?b , 1 ) -> t ( ?a , \"\u{e9}\" )",
     "CREATE OR REPLACE MAPPING n AS FOR EACH ( SELECT * FROM s ) EXISTS p , q INSERT INTO t ( a , b ) VALUES ( a + 1 , p ( q , b ) )",

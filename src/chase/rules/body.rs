@@ -3,7 +3,8 @@
 use std::cmp::Ordering;
 
 use super::joins::Joins;
-use super::pattern::{Matches, Pattern, Searcher, Wanted};
+use super::pattern::{Pattern, Wanted};
+use super::search::{Matches, Searcher};
 use crate::analysis::{Body, Operand, VariableId};
 use crate::chase::ids::{Fact, Node};
 use crate::chase::instance::Instance;
@@ -17,8 +18,8 @@ const MORSEL: u32 = 1 << 14;
 
 pub struct Matcher<'a> {
     body: &'a Body,
-    /// The variables whose values the rule reads.
-    needed: Vec<VariableId>,
+    /// The variables whose values the rule reads, unless it wants every match.
+    needed: Option<Vec<VariableId>>,
     is_transitive: bool,
     /// For each atom, the first fact that is new, once the body has been matched.
     seen: Option<Vec<Fact>>,
@@ -30,9 +31,17 @@ impl<'a> Matcher<'a> {
     /// See [`Pattern::is_transitive`].
     pub fn new(body: &'a Body, needed: Vec<VariableId>, is_transitive: bool) -> Self {
         Self {
-            body,
-            needed,
+            needed: Some(needed),
             is_transitive,
+            ..Self::of_all(body)
+        }
+    }
+
+    pub fn of_all(body: &'a Body) -> Self {
+        Self {
+            body,
+            needed: None,
+            is_transitive: false,
             seen: None,
             patterns: body.atoms.iter().map(|_| None).collect(),
         }
@@ -76,6 +85,8 @@ impl<'a> Matcher<'a> {
         let seeds = Matches::seeds(instance, body, ends.len(), 1);
         let seen = self.seen.replace(ends.clone());
         let drivers: Vec<usize> = match &seen {
+            // The newer fact of each pair comes first.
+            _ if body.is_symmetric => vec![0],
             Some(seen) => (0..ends.len()).filter(|&it| seen[it] < ends[it]).collect(),
             None => (0..ends.len())
                 .min_by_key(|&it| ends[it])
@@ -97,16 +108,18 @@ impl<'a> Matcher<'a> {
             let pattern = &*self.patterns[driver].get_or_insert_with(|| {
                 let bound = body.variables.map(|variable| variable.constant.is_some());
                 // Under 'resolve', equal values in different cells are not interchangeable.
-                let wanted = match instance.analysis.resolves() {
-                    true => Wanted::All,
-                    false => Wanted::Values(&self.needed),
+                let wanted = match &self.needed {
+                    Some(needed) if !instance.analysis.resolves() => Wanted::Values(needed),
+                    _ => Wanted::All,
                 };
+                let conjunction = (&body.atoms[..], &body.conditions[..]);
                 let mut pattern =
-                    Pattern::new(instance, joins, &body.atoms, Some(driver), bound, wanted);
+                    Pattern::new(instance, joins, conjunction, Some(driver), bound, wanted);
+                pattern.is_symmetric = body.is_symmetric;
                 pattern.is_transitive = self.is_transitive && instance.history().is_none();
                 pattern
             });
-            pattern.refresh(instance, joins);
+            pattern.refresh(instance, joins)?;
             let (joins, new) = (&*joins, &ranges[driver]);
             let morsels = (new.start.0..new.end.0).step_by(MORSEL as usize).collect();
             let search = |(searcher, state): &mut (Searcher, S), start: u32| {

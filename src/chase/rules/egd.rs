@@ -2,7 +2,7 @@
 
 use super::body::Matcher;
 use super::joins::Joins;
-use super::pattern::Matches;
+use super::search::Matches;
 use crate::analysis::{EgdRule, Operand, Stage};
 use crate::chase::ids::{Fact, Node};
 use crate::chase::instance::Instance;

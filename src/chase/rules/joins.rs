@@ -1,18 +1,48 @@
 //! The indexes that rules join through where no key serves.
 
-use crate::analysis::{RelationId, Stage};
+use std::sync::Arc;
+
+use super::condition::{self, Side};
+use crate::analysis::{Calculation, RelationId, RuleAtom, Stage};
 use crate::chase::ids::{Fact, ValueId};
 use crate::chase::instance::Instance;
 use crate::chase::tuple_map::TupleMap;
+use crate::error::Result;
 use crate::index::{Idx, IndexVec};
 
 const BATCH: usize = 512;
 
 pub struct Joins(IndexVec<RelationId, Vec<JoinIndex>>);
 
-/// Lists of the facts that agree on `columns`, newest first. They may hold facts that have died.
+/// What an index is on. Its key is the `columns`, and then what is `computed`.
+#[derive(PartialEq)]
+pub struct IndexPlan {
+    pub columns: Vec<usize>,
+    pub computed: Vec<OnFact>,
+    /// It lists only the facts for which all these hold.
+    pub filters: Vec<OnFact>,
+}
+
+/// A calculation, and the column of a fact that has each of its inputs.
+pub struct OnFact(Arc<Calculation>, Vec<usize>);
+
+impl OnFact {
+    pub fn new(calculation: &Arc<Calculation>, atom: &RuleAtom) -> Self {
+        let column = |&variable: &_| atom.terms.iter().position(|&it| it == Some(variable));
+        let columns = calculation.variables.iter().filter_map(column).collect();
+        Self(Arc::clone(calculation), columns)
+    }
+}
+
+impl PartialEq for OnFact {
+    fn eq(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0) && self.1 == other.1
+    }
+}
+
+/// Lists of the facts that agree on a key, newest first. They may hold facts that have died.
 pub struct JoinIndex {
-    columns: Vec<usize>,
+    plan: IndexPlan,
     firsts: TupleMap,
     next: Vec<Fact>,
 }
@@ -22,13 +52,13 @@ impl Joins {
         Self(stage.relations.map(|_| Vec::new()))
     }
 
-    /// The number of a relation's index on these columns. It is empty until it is refreshed.
-    pub fn index_on(&mut self, relation: RelationId, columns: Vec<usize>) -> usize {
+    /// The number of such an index on a relation. It is empty until it is refreshed.
+    pub fn index_on(&mut self, relation: RelationId, plan: IndexPlan) -> usize {
         let indexes = &mut self.0[relation];
-        let found = indexes.iter().position(|index| index.columns == columns);
+        let found = indexes.iter().position(|index| index.plan == plan);
         found.unwrap_or_else(|| {
             indexes.push(JoinIndex {
-                columns,
+                plan,
                 firsts: TupleMap::default(),
                 next: Vec::new(),
             });
@@ -41,25 +71,47 @@ impl Joins {
     }
 
     /// Adds the facts that an index lacks.
-    pub fn refresh(&mut self, instance: &Instance, relation: RelationId, index: usize) {
-        let (
-            JoinIndex {
-                columns,
-                firsts,
-                next,
-            },
-            facts,
-        ) = (&mut self.0[relation][index], instance.facts(relation));
-        let mut new = Vec::new();
+    pub fn refresh(
+        &mut self,
+        instance: &Instance,
+        relation: RelationId,
+        index: usize,
+    ) -> Result<()> {
+        let JoinIndex { plan, firsts, next } = &mut self.0[relation][index];
+        let (facts, mut new) = (instance.facts(relation), Vec::new());
         facts.list_alive(Fact::new(next.len())..facts.end(), &mut new);
         next.resize(facts.end().index(), Fact::NONE);
         let values = |column: usize| instance.values_at(relation, column);
-        let id_count = (columns.len() == 1).then(|| values(columns[0]).constants().id_count());
+        let id_count = match (&plan.columns[..], &plan.computed[..]) {
+            (&[only], []) => Some(values(only).constants().id_count()),
+            _ => None,
+        };
         firsts.expect(new.len(), id_count);
-        let (mut ids, mut key) = (vec![Vec::new(); columns.len()], Vec::new());
+        let ids_in = |columns: &[usize], batch: &[Fact]| {
+            Vec::from_iter(columns.iter().map(|&column| {
+                let (nodes, mut ids) = (batch.iter().map(|&it| facts.cell(it, column)), Vec::new());
+                values(column).ids_of(nodes, &mut ids);
+                ids
+            }))
+        };
+        let mut key = Vec::new();
         for batch in new.chunks(BATCH) {
-            for (&column, ids) in columns.iter().zip(&mut ids) {
-                values(column).ids_of(batch.iter().map(|&fact| facts.cell(fact, column)), ids);
+            let mut batch = batch.to_vec();
+            for OnFact(test, columns) in &plan.filters {
+                let rows =
+                    condition::passing(instance, test, &ids_in(columns, &batch), batch.len())?;
+                batch = rows.into_iter().map(|row| batch[row as usize]).collect();
+            }
+            let mut ids = ids_in(&plan.columns, &batch);
+            for OnFact(computed, columns) in &plan.computed {
+                let (inputs, count) = (ids_in(columns, &batch), batch.len());
+                ids.extend(condition::join_key(
+                    instance,
+                    computed,
+                    &inputs,
+                    count,
+                    Side::Indexed,
+                )?);
             }
             firsts.warm(&ids, batch.len());
             for (row, &fact) in batch.iter().enumerate() {
@@ -68,6 +120,7 @@ impl Joins {
                 next[fact.index()] = Fact(std::mem::replace(firsts.slot(&key), fact.0));
             }
         }
+        Ok(())
     }
 
     pub fn memory(&self) -> usize {

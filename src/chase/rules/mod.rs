@@ -8,9 +8,12 @@
 //! comes after all that a rule has seen.
 
 mod body;
+mod condition;
+mod denial;
 mod egd;
 mod joins;
 mod pattern;
+mod search;
 mod tgd;
 mod triggers;
 
@@ -18,6 +21,7 @@ use super::ids::Node;
 use super::instance::{Instance, check_count};
 use crate::error::{Error, Result};
 use crate::index::{Idx, each};
+pub use denial::breaches;
 use egd::Egd;
 use joins::Joins;
 use tgd::Tgd;
@@ -101,7 +105,10 @@ impl Instance<'_> {
             let new = self.agenda.take_new(reader, facts)..facts.end();
             for (column, plan) in stage.relations[relation].columns.iter().enumerate() {
                 let values = &mut self.classes[plan.class];
-                if stage.classes[plan.class].in_rules && values.may_change() {
+                if stage.classes[plan.class].in_rules
+                    && values.may_change()
+                    && stage.rules.watch(relation, column)
+                {
                     for fact in each(new.clone()).filter(|&fact| facts.is_alive(fact)) {
                         values.watch(facts.cell(fact, column), reader, fact);
                     }

@@ -1,78 +1,16 @@
-//! Finds the matches of a conjunction of atoms by nested index lookups, a batch at a time.
-//!
-//! For `inside(?part, ?whole), part(?whole, ?parent)`, a batch of `inside` facts gives a column of
-//! ids for `?whole`. All are looked up in the key of `part` together, so that their cache misses
-//! overlap, and the facts that are found extend the batch by `?parent`.
+//! The order in which the atoms of a conjunction are matched, how the facts of each are found, and
+//! where each part of a condition is evaluated.
 
-use std::ops::Range;
+use std::cmp::Reverse;
+use std::sync::Arc;
 
-use hashbrown::HashSet;
-
-use super::joins::Joins;
-use crate::analysis::{Body, DeterminantId, RelationId, RuleAtom, VariableId};
-use crate::chase::fds::KeyReader;
-use crate::chase::ids::{Fact, Node, ValueId};
+use super::joins::{IndexPlan, Joins, OnFact};
+use crate::analysis::{
+    Calculation, DeterminantId, RelationId, RuleAtom, RuleCondition, VariableId,
+};
 use crate::chase::instance::Instance;
 use crate::error::Result;
-use crate::index::{Idx, IndexVec};
-
-const BATCH: usize = 1024;
-/// Walking a shorter list again costs less than remembering it.
-const LONG_LIST: usize = 8;
-
-/// Partial or whole matches, by column. A variable or an atom that is not matched yet has none.
-#[derive(Default)]
-pub struct Matches {
-    pub ids: IndexVec<VariableId, Vec<ValueId>>,
-    pub facts: Vec<Vec<Fact>>,
-    /// For each match, the one among those that the search started from which it extends.
-    pub seeds: Vec<u32>,
-}
-
-impl Matches {
-    /// `count` matches of nothing but a rule's constants.
-    pub fn seeds(instance: &Instance, body: &Body, atoms: usize, count: usize) -> Self {
-        let ids = body.variables.map(|variable| {
-            let id = |node| {
-                instance
-                    .values(variable.class)
-                    .constants()
-                    .given_id(Node::new(node))
-            };
-            variable
-                .constant
-                .map_or_else(Vec::new, |node| vec![id(node); count])
-        });
-        Self {
-            ids,
-            facts: vec![Vec::new(); atoms],
-            seeds: (0..count as u32).collect(),
-        }
-    }
-
-    pub fn len(&self) -> usize {
-        self.seeds.len()
-    }
-
-    /// Becomes these rows of `other`.
-    fn take(&mut self, other: &Self, rows: &[u32]) {
-        fn take<T: Copy>(own: &mut Vec<T>, other: &[T], rows: &[u32]) {
-            own.clear();
-            if !other.is_empty() {
-                own.extend(rows.iter().map(|&row| other[row as usize]));
-            }
-        }
-        if self.ids.len() != other.ids.len() || self.facts.len() != other.facts.len() {
-            (self.ids, self.facts) = (
-                other.ids.map(|_| Vec::new()),
-                vec![Vec::new(); other.facts.len()],
-            );
-        }
-        (self.ids.iter_mut().zip(&other.ids)).for_each(|(own, other)| take(own, other, rows));
-        (self.facts.iter_mut().zip(&other.facts)).for_each(|(own, other)| take(own, other, rows));
-        take(&mut self.seeds, &other.seeds, rows);
-    }
-}
+use crate::index::IndexVec;
 
 /// Which of the matches a search needs.
 #[derive(Clone, Copy)]
@@ -84,29 +22,46 @@ pub enum Wanted<'a> {
 
 /// The atoms of a conjunction in the order in which they are matched.
 pub struct Pattern {
-    steps: Vec<Lookup>,
+    pub steps: Vec<Lookup>,
     /// Matches only serve to equate their values. If a list of the last atom has been equated with
     /// one partial match, any of its facts can stand for all with the next.
     pub is_transitive: bool,
+    /// It has two atoms, and a pair of facts need only match with the newer one first.
+    pub is_symmetric: bool,
 }
 
-struct Lookup {
-    atom: usize,
-    relation: RelationId,
-    access: Access,
+pub struct Lookup {
+    pub atom: usize,
+    pub relation: RelationId,
+    pub access: Access,
     /// The variables whose values are looked up.
-    key: Vec<VariableId>,
+    pub key: Vec<VariableId>,
+    /// What is computed from the match so far, and looked up beside those.
+    pub computed_key: Vec<Arc<Calculation>>,
     /// The other columns that have a variable, and whether that gets its value here.
-    columns: Vec<(usize, VariableId, bool)>,
+    pub columns: Vec<(usize, VariableId, bool)>,
+    /// The conditions that can first be decided here, unless the index has decided them.
+    pub tests: Vec<Arc<Calculation>>,
     /// Nothing later depends on which fact matches, so the first is enough.
-    once: bool,
+    pub once: bool,
 }
 
 #[derive(Clone, Copy)]
-enum Access {
+pub enum Access {
     Scan,
     Key(DeterminantId),
     Index(usize),
+}
+
+/// A pattern while its steps are chosen.
+struct Planner<'a, 'b> {
+    instance: &'a Instance<'b>,
+    atoms: &'a [RuleAtom],
+    conditions: &'a [RuleCondition],
+    bound: IndexVec<VariableId, bool>,
+    /// The atoms and the conditions that no step has yet.
+    waiting: Vec<usize>,
+    open: Vec<&'a RuleCondition>,
 }
 
 impl Pattern {
@@ -114,285 +69,147 @@ impl Pattern {
     pub fn new(
         instance: &Instance,
         joins: &mut Joins,
-        atoms: &[RuleAtom],
+        (atoms, conditions): (&[RuleAtom], &[RuleCondition]),
         driver: Option<usize>,
-        mut bound: IndexVec<VariableId, bool>,
+        bound: IndexVec<VariableId, bool>,
         wanted: Wanted,
     ) -> Self {
-        let stage = instance.stage;
-        let (mut waiting, mut steps) = (Vec::from_iter(0..atoms.len()), Vec::new());
-        while !waiting.is_empty() {
-            let is_bound =
-                |atom: usize, column: usize| atoms[atom].terms[column].is_some_and(|it| bound[it]);
-            let bound_columns =
-                |atom: usize| (0..atoms[atom].terms.len()).filter(move |&it| is_bound(atom, it));
-            let key_of = |atom: usize| {
-                let mut keys = stage.relations[atoms[atom].relation]
-                    .determinants
-                    .iter()
-                    .copied();
-                keys.find(|&key| {
-                    let key = &stage.determinants[key];
-                    key.is_key && key.lhs.iter().all(|&column| is_bound(atom, column))
-                })
-            };
-            let rank = |&place: &usize| {
-                let atom = waiting[place];
-                let small = std::cmp::Reverse(instance.facts(atoms[atom].relation).end());
-                (
-                    Some(atom) == driver,
-                    key_of(atom).is_some(),
-                    bound_columns(atom).count(),
-                    small,
-                )
-            };
-            let atom = waiting.remove((0..waiting.len()).max_by_key(rank).unwrap_or(0));
-            let RuleAtom { relation, terms } = &atoms[atom];
-            let (access, key) = match key_of(atom) {
-                _ if Some(atom) == driver => (Access::Scan, Vec::new()),
-                Some(key) => (Access::Key(key), stage.determinants[key].lhs.clone()),
-                None => {
-                    let columns: Vec<usize> = bound_columns(atom).collect();
-                    (
-                        Access::Index(joins.index_on(*relation, columns.clone())),
-                        columns,
-                    )
-                }
-            };
-            let others = (0..terms.len()).filter(|column| !key.contains(column));
-            let columns: Vec<_> = (others.filter_map(|column| Some((column, terms[column]?))))
-                .map(|(column, it)| (column, it, !std::mem::replace(&mut bound[it], true)))
-                .collect();
-            let is_unused = |&(_, variable, binds): &(usize, VariableId, bool)| {
-                binds
-                    && matches!(wanted, Wanted::Values(values) if !values.contains(&variable))
-                    && !waiting
-                        .iter()
-                        .any(|&it| atoms[it].terms.contains(&Some(variable)))
-            };
-            steps.push(Lookup {
-                atom,
-                relation: *relation,
-                access,
-                key: key.iter().filter_map(|&column| terms[column]).collect(),
-                once: matches!(wanted, Wanted::Values(_)) && columns.iter().all(is_unused),
-                columns,
-            });
+        let mut planner = Planner {
+            instance,
+            atoms,
+            conditions,
+            bound,
+            waiting: (0..atoms.len()).collect(),
+            open: conditions.iter().collect(),
+        };
+        let mut steps = Vec::new();
+        while let Some(atom) = planner.take_next(driver) {
+            steps.push(planner.step(atom, Some(atom) == driver, joins, wanted));
         }
         Self {
             steps,
             is_transitive: false,
+            is_symmetric: false,
         }
     }
 
     /// Brings the indexes that this pattern uses up to date.
-    pub fn refresh(&self, instance: &Instance, joins: &mut Joins) {
+    pub fn refresh(&self, instance: &Instance, joins: &mut Joins) -> Result<()> {
         for step in &self.steps {
             if let Access::Index(index) = step.access {
-                joins.refresh(instance, step.relation, index);
+                joins.refresh(instance, step.relation, index)?;
             }
         }
+        Ok(())
     }
 }
 
-/// One thread's buffers for searches of one pattern.
-#[derive(Default)]
-pub struct Searcher {
-    levels: Vec<Level>,
-    /// The first facts of the long lists that a transitive pattern has walked.
-    walked: HashSet<Fact>,
-}
-
-#[derive(Default)]
-struct Level {
-    /// Candidates: a row of the matches so far, and a fact that may extend it.
-    rows: Vec<u32>,
-    facts: Vec<Fact>,
-    found: Vec<Fact>,
-    ids: Vec<ValueId>,
-    extended: Matches,
-}
-
-struct Search<'a, 'b> {
-    instance: &'a Instance<'b>,
-    joins: &'a Joins,
-    /// For each atom, the facts that it may match. Empty if all may.
-    ranges: &'a [Range<Fact>],
-    walked: Option<&'a mut HashSet<Fact>>,
-    /// The seeds that need no further match. Empty if all are wanted.
-    done: &'a mut [bool],
-    visit: &'a mut dyn FnMut(&Matches) -> Result<()>,
-}
-
-impl Searcher {
-    /// Visits batches of the matches that extend `seeds`, with each atom's facts among its range.
-    pub fn for_each(
-        &mut self,
-        (instance, joins): (&Instance, &Joins),
-        pattern: &Pattern,
-        ranges: &[Range<Fact>],
-        seeds: &Matches,
-        visit: &mut dyn FnMut(&Matches) -> Result<()>,
-    ) -> Result<()> {
-        self.levels.resize_with(pattern.steps.len(), Level::default);
-        let walked = pattern.is_transitive.then_some(&mut self.walked);
-        let mut search = Search {
-            instance,
-            joins,
-            ranges,
-            walked,
-            done: &mut [],
-            visit,
+impl<'a> Planner<'a, '_> {
+    fn take_next(&mut self, driver: Option<usize>) -> Option<usize> {
+        let rank = |&place: &usize| {
+            let (number, atom) = (self.waiting[place], &self.atoms[self.waiting[place]]);
+            let computed = self.open.iter().filter_map(|it| self.as_key(it, atom));
+            (
+                Some(number) == driver,
+                self.key_of(atom).is_some(),
+                self.bound_columns(atom).len() + computed.count(),
+                Reverse(self.instance.facts(atom.relation).end()),
+            )
         };
-        search.extend(&pattern.steps, &mut self.levels, seeds)
+        let best = (0..self.waiting.len()).max_by_key(rank)?;
+        Some(self.waiting.remove(best))
     }
 
-    /// Replaces `found` with whether each of `seeds` has a match.
-    pub fn exists(
-        &mut self,
-        (instance, joins): (&Instance, &Joins),
-        pattern: &Pattern,
-        seeds: &Matches,
-        found: &mut Vec<bool>,
-    ) -> Result<()> {
-        self.levels.resize_with(pattern.steps.len(), Level::default);
-        found.clear();
-        found.resize(seeds.len(), false);
-        let visit = &mut |_: &Matches| Ok(());
-        let mut search = Search {
-            instance,
-            joins,
-            ranges: &[],
-            walked: None,
-            done: found,
-            visit,
+    fn bound_columns(&self, atom: &RuleAtom) -> Vec<usize> {
+        let is_bound = |&column: &usize| atom.terms[column].is_some_and(|it| self.bound[it]);
+        (0..atom.terms.len()).filter(is_bound).collect()
+    }
+
+    /// A key of the atom's relation whose columns are all bound.
+    fn key_of(&self, atom: &RuleAtom) -> Option<DeterminantId> {
+        let (stage, bound) = (self.instance.stage, self.bound_columns(atom));
+        let mut keys = stage.relations[atom.relation].determinants.iter().copied();
+        keys.find(|&key| {
+            let key = &stage.determinants[key];
+            key.is_key && key.lhs.iter().all(|column| bound.contains(column))
+        })
+    }
+
+    fn is_ready(&self, calculation: &Calculation) -> bool {
+        calculation.variables.iter().all(|&it| self.bound[it])
+    }
+
+    /// The side of an equality that the match so far gives, and that which a fact of `atom` gives.
+    fn as_key(
+        &self,
+        condition: &'a RuleCondition,
+        atom: &RuleAtom,
+    ) -> Option<[&'a Arc<Calculation>; 2]> {
+        let [a, b] = condition.sides.as_ref()?;
+        let fits = |[probe, own]: &[&Arc<Calculation>; 2]| self.is_ready(probe) && atom.holds(own);
+        let found = [[a, b], [b, a]].into_iter().find(fits);
+        found.filter(|_| !atom.holds(&condition.test))
+    }
+
+    fn step(&mut self, number: usize, scans: bool, joins: &mut Joins, wanted: Wanted) -> Lookup {
+        let atom = &self.atoms[number];
+        let RuleAtom { relation, terms } = atom;
+        let mut computed_key = Vec::new();
+        let (access, key) = match self.key_of(atom) {
+            _ if scans => (Access::Scan, Vec::new()),
+            Some(key) => {
+                let columns = self.instance.stage.determinants[key].lhs.clone();
+                (Access::Key(key), columns)
+            }
+            None => {
+                let plan = self.index(atom, &mut computed_key);
+                let columns = plan.columns.clone();
+                (Access::Index(joins.index_on(*relation, plan)), columns)
+            }
         };
-        search.extend(&pattern.steps, &mut self.levels, seeds)
-    }
-}
-
-impl Search<'_, '_> {
-    fn extend(&mut self, steps: &[Lookup], levels: &mut [Level], matches: &Matches) -> Result<()> {
-        let (Some(step), Some((level, deeper))) = (steps.first(), levels.split_first_mut()) else {
-            if !self.done.is_empty() {
-                (matches.seeds.iter()).for_each(|&seed| self.done[seed as usize] = true);
-            }
-            return (self.visit)(matches);
+        let others = (0..terms.len()).filter(|column| !key.contains(column));
+        let columns: Vec<_> = (others.filter_map(|column| Some((column, terms[column]?))))
+            .map(|(column, it)| (column, it, !std::mem::replace(&mut self.bound[it], true)))
+            .collect();
+        let is_unused = |&(_, variable, binds): &(usize, VariableId, bool)| {
+            binds
+                && matches!(wanted, Wanted::Values(values) if !values.contains(&variable))
+                && !(self.waiting.iter()).any(|&it| self.atoms[it].terms.contains(&Some(variable)))
+                && !(self.open.iter()).any(|it| it.test.variables.contains(&variable))
         };
-        let (instance, facts) = (self.instance, self.instance.facts(step.relation));
-        let range = self
-            .ranges
-            .get(step.atom)
-            .cloned()
-            .unwrap_or(Fact(0)..facts.end());
-        let keys: Vec<&[ValueId]> = step.key.iter().map(|&it| &matches.ids[it][..]).collect();
-        match step.access {
-            // A scan comes first, and so extends a single seed.
-            Access::Scan => {
-                for start in (range.start.0..range.end.0).step_by(BATCH) {
-                    facts.list_alive(
-                        Fact(start)..Fact(range.end.0.min(start + BATCH as u32)),
-                        &mut level.facts,
-                    );
-                    level.rows.resize(level.facts.len(), 0);
-                    self.descend(steps, level, deeper, matches)?;
-                }
-            }
-            Access::Key(key) => {
-                let reader = KeyReader::new(instance.stage, key, facts, &instance.classes);
-                instance
-                    .keys
-                    .index(key)
-                    .look_up(reader, &keys, matches.len(), &mut level.found);
-                for (row, &fact) in (0..).zip(&level.found).filter(|it| range.contains(it.1)) {
-                    level.rows.push(row);
-                    level.facts.push(fact);
-                }
-            }
-            Access::Index(index) => {
-                let index = self.joins.get(step.relation, index);
-                index.look_up(&keys, matches.len(), &mut level.found);
-                let may_skip = steps.len() == 1 && step.columns.iter().all(|it| it.2);
-                for row in 0..matches.len() {
-                    let (first, seed) = (level.found[row], matches.seeds[row] as usize);
-                    let walked = self.walked.as_ref().filter(|it| may_skip && !it.is_empty());
-                    let once = step.once || walked.is_some_and(|walked| walked.contains(&first));
-                    let (mut fact, mut count) = (first, 0);
-                    while fact != Fact::NONE
-                        && !(once && count > 0)
-                        && self.done.get(seed) != Some(&true)
-                    {
-                        if range.contains(&fact) && facts.is_alive(fact) {
-                            level.rows.push(row as u32);
-                            level.facts.push(fact);
-                            count += 1;
-                        }
-                        if level.rows.len() >= BATCH {
-                            self.descend(steps, level, deeper, matches)?;
-                        }
-                        fact = index.next(fact);
-                    }
-                    if let Some(walked) = self
-                        .walked
-                        .as_mut()
-                        .filter(|_| may_skip && count >= LONG_LIST)
-                    {
-                        walked.insert(first);
-                    }
-                }
-            }
+        let once = matches!(wanted, Wanted::Values(_)) && columns.iter().all(is_unused);
+        let (ready, open): (Vec<_>, _) = (self.open.iter()).partition(|it| self.is_ready(&it.test));
+        self.open = open;
+        let tests = ready.into_iter().map(|it: &RuleCondition| &it.test);
+        Lookup {
+            atom: number,
+            relation: *relation,
+            access,
+            key: key.iter().filter_map(|&column| terms[column]).collect(),
+            computed_key,
+            columns,
+            tests: tests.cloned().collect(),
+            once,
         }
-        self.descend(steps, level, deeper, matches)
     }
 
-    /// Extends `matches` by the level's candidates that agree with them, and goes on from there.
-    fn descend(
-        &mut self,
-        steps: &[Lookup],
-        level: &mut Level,
-        deeper: &mut [Level],
-        matches: &Matches,
-    ) -> Result<()> {
-        if level.rows.is_empty() {
-            return Ok(());
-        }
-        self.instance.supervisor.check(0)?;
-        let (
-            step,
-            Level {
-                rows,
-                facts,
-                ids,
-                extended,
-                ..
-            },
-        ) = (&steps[0], level);
-        extended.take(matches, rows);
-        std::mem::swap(&mut extended.facts[step.atom], facts);
-        rows.clear();
-        facts.clear();
-        for &(column, variable, binds) in &step.columns {
-            let cells = self.instance.facts(step.relation).column(column);
-            let nodes = extended.facts[step.atom]
-                .iter()
-                .map(|fact| cells[fact.index()]);
-            self.instance
-                .values_at(step.relation, column)
-                .ids_of(nodes, ids);
-            if binds {
-                std::mem::swap(&mut extended.ids[variable], ids);
-            } else if *ids != extended.ids[variable] {
-                let agree = (0..ids.len()).filter(|&row| ids[row] == extended.ids[variable][row]);
-                let (agree, all) = (
-                    Vec::from_iter(agree.map(|row| row as u32)),
-                    std::mem::take(extended),
-                );
-                extended.take(&all, &agree);
+    /// An index on all that is known of the atom's facts. It leaves out those that fail a condition
+    /// on the atom alone.
+    fn index(&mut self, atom: &RuleAtom, computed_key: &mut Vec<Arc<Calculation>>) -> IndexPlan {
+        let own = self.conditions.iter().filter(|it| atom.holds(&it.test));
+        let mut plan = IndexPlan {
+            columns: self.bound_columns(atom),
+            computed: Vec::new(),
+            filters: own.map(|it| OnFact::new(&it.test, atom)).collect(),
+        };
+        for condition in std::mem::take(&mut self.open) {
+            if let Some([probe, own]) = self.as_key(condition, atom) {
+                computed_key.push(Arc::clone(probe));
+                plan.computed.push(OnFact::new(own, atom));
+            } else if !atom.holds(&condition.test) {
+                self.open.push(condition);
             }
         }
-        match extended.len() {
-            0 => Ok(()),
-            _ => self.extend(&steps[1..], deeper, extended),
-        }
+        plan
     }
 }

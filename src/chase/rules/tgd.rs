@@ -7,7 +7,8 @@ use xxhash_rust::xxh3::xxh3_128;
 
 use super::body::Matcher;
 use super::joins::Joins;
-use super::pattern::{Matches, Pattern, Searcher, Wanted};
+use super::pattern::{Pattern, Wanted};
+use super::search::{Matches, Searcher};
 use super::triggers::Triggers;
 use crate::analysis::{Operand, Output, Stage, TgdRule};
 use crate::chase::ids::{EMPTY, Fact, Node};
@@ -72,7 +73,7 @@ impl<'a> Tgd<'a> {
             Pattern::new(
                 instance,
                 joins,
-                &rule.head,
+                (&rule.head, &[]),
                 None,
                 bound.collect(),
                 Wanted::Values(&[]),
@@ -102,7 +103,7 @@ impl<'a> Tgd<'a> {
         joins: &mut Joins,
         head: &Pattern,
     ) -> Result<Triggers> {
-        head.refresh(instance, joins);
+        head.refresh(instance, joins)?;
         let (rule, news) = (self.rule, self.matcher.news(instance));
         let finders =
             self.matcher
@@ -190,7 +191,7 @@ impl<'a> Tgd<'a> {
                 seed.ids[variable].clear();
                 seed.ids[variable].push(values.id_of(nodes[trigger]));
             }
-            head.refresh(instance, joins);
+            head.refresh(instance, joins)?;
             finder
                 .searcher
                 .exists((instance, joins), head, &seed, &mut finder.satisfied)?;

@@ -223,6 +223,21 @@ impl Constants {
         out.extend(roots.iter().map(id));
     }
 
+    /// Whether an id of a keyed class is that of a constant.
+    #[inline]
+    pub fn is_constant_id(&self, id: ValueId) -> bool {
+        id.index() < self.pool.len()
+    }
+
+    /// The constants that have these ids.
+    pub(in crate::chase) fn gather_ids(
+        &self,
+        ids: impl Iterator<Item = ValueId>,
+        data_type: &DataType,
+    ) -> Result<ArrayRef> {
+        (self.pool).gather(&Vec::from_iter(ids.map(|id| id.0)), data_type)
+    }
+
     /// `root` if it is a constant, and otherwise an empty cell.
     #[inline]
     fn constant(&self, root: Node) -> Node {

@@ -32,10 +32,12 @@ pub fn keywords<'a>() -> impl Iterator<Item = &'a str> {
     KEYWORDS.split(' ')
 }
 
-/// The names of the session's tables, columns, mappings and dependencies, and of `CHASE` options.
+/// The names of the session's tables, columns, mappings and dependencies, of `CHASE` options and of
+/// the matching functions.
 pub async fn in_session(session: &ChaseSession) -> Vec<String> {
     let mut names: BTreeSet<_> = session.defined_names().into_iter().collect();
     names.extend(CHASE_OPTIONS.map(String::from));
+    names.extend(crate::matching::functions().map(|function| function.name().to_owned()));
     for table in tables::registered(session.context()).await {
         names.extend(table.columns.into_iter().map(|[name, _]| name));
         names.insert(table.name);

@@ -4,13 +4,13 @@ use datafusion::functions_aggregate::expr_fn::{bool_or, count, max, min};
 use datafusion::logical_expr::utils::disjunction;
 use datafusion::prelude::{col, lit, not};
 
+use super::condition;
 use super::report::Finding;
 use super::sample::{self, Origin, Origins, quoted};
 use super::target::Target;
 use crate::error::Result;
 use crate::model::{Egd, Fd, Term};
 use crate::query::facts::{Facts, SCAN};
-use crate::query::joins::evaluate;
 use crate::query::pattern::{Binding, identify, self_joined};
 use crate::query::relation::{Relation, Variables, variable};
 use crate::query::term::{self, tuple};
@@ -114,7 +114,8 @@ pub async fn egd(target: &Target, egd: &Egd) -> Result<Finding> {
     }
     let identified = &self_joined(&body) | &equated;
     identify(&mut body, &identified, Binding::NumberedIdentity).await?;
-    let (matches, origins) = (evaluate(&body, &equated).await?, Origins::of_body(&body)?);
+    let matches = condition::matches(target, &body, &egd.condition, &equated).await?;
+    let origins = Origins::of_body(&body)?;
 
     let mut finding = Finding::default();
     for (number, other) in &egd.equalities {

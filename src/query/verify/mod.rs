@@ -4,6 +4,7 @@
 //! tgd makes a *demand*: values for which the head's atoms must be in the result. Most demands are
 //! shown to be met along a `route` of keys, and `head` searches for the others.
 
+mod condition;
 mod equalities;
 mod head;
 mod links;
@@ -57,7 +58,10 @@ pub async fn verify(
         checks.push(named("dependency", &fd.name, equalities::fd(target, fd)));
     }
     for egd in &scenario.egds {
-        checks.push(named("dependency", &egd.name, equalities::egd(target, egd)));
+        checks.push(match egd.is_denial() {
+            true => named("dependency", &egd.name, condition::denial(target, egd)),
+            false => named("dependency", &egd.name, equalities::egd(target, egd)),
+        });
     }
     for tgd in &scenario.tgds {
         checks.push(named("dependency", &tgd.name, tgd::check(target, tgd)));

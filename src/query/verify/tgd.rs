@@ -3,6 +3,7 @@
 use datafusion::logical_expr::LogicalPlanBuilder;
 use datafusion::prelude::lit;
 
+use super::condition;
 use super::head::Head;
 use super::report::Finding;
 use super::sample::{Origin, Origins};
@@ -10,7 +11,6 @@ use super::skolem::SkolemTerm;
 use super::target::Target;
 use crate::error::Result;
 use crate::model::{Term, Tgd};
-use crate::query::joins::evaluate;
 use crate::query::pattern::{Binding, identify, self_joined, variables_of};
 use crate::query::relation::{Variables, variable};
 use crate::query::term;
@@ -60,7 +60,8 @@ pub async fn check(target: &Target, tgd: &Tgd) -> Result<Finding> {
         });
     }
 
-    let mut demands = evaluate(&body, &wanted).await?.bind(constants)?;
+    let matches = condition::matches(target, &body, &tgd.condition, &wanted).await?;
+    let mut demands = matches.bind(constants)?;
     let mut opaque = target.opaque_join(&body).await?;
     for &number in &frontier {
         let place = target.opaque_place(&body, number).await?;

@@ -241,7 +241,7 @@ impl<'a> Tracer<'a, '_> {
                 depth,
                 "rule",
                 self.name_of(maker),
-                "added it, because these rows matched".to_owned(),
+                format!("added it, because {}", self.match_text(self.name_of(maker))),
             );
             for &(relation, fact) in matched {
                 let fact = self.unit.facts(relation).survivor(fact);
@@ -251,6 +251,20 @@ impl<'a> Tracer<'a, '_> {
             }
         }
         Ok(())
+    }
+
+    /// What introduces the rows that a rule matched.
+    fn match_text(&self, rule: &str) -> String {
+        let scenario = &self.unit.analysis.scenario;
+        let of_tgds = scenario.tgds.iter().map(|tgd| (&tgd.name, &tgd.condition));
+        let of_egds = scenario.egds.iter().map(|egd| (&egd.name, &egd.condition));
+        match of_tgds
+            .chain(of_egds)
+            .find(|it| it.0 == rule && !it.1.is_empty())
+        {
+            Some((_, condition)) => format!("these rows matched where {}", condition.sql),
+            None => "these rows matched".to_owned(),
+        }
     }
 
     fn source(&self, block: BlockId, row: usize) -> (&'a str, String) {
@@ -284,11 +298,8 @@ impl<'a> Tracer<'a, '_> {
             let rows = matched
                 .iter()
                 .map(|&(relation, fact)| self.row_text(relation, fact));
-            return Ok(Some((
-                name,
-                "these rows matched".to_owned(),
-                rows.collect::<Result<_>>()?,
-            )));
+            let detail = self.match_text(&name);
+            return Ok(Some((name, detail, rows.collect::<Result<_>>()?)));
         }
         let Some(columns) = unit.key_columns(step.dependency, (step.relation, step.column)) else {
             return Ok(None);

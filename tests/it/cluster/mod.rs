@@ -1,6 +1,7 @@
 //! Chases on a cluster. Those in this file read and write a test S3 server, and meet faults.
 
 mod bodies;
+mod conditions;
 #[cfg(feature = "delta")]
 mod delta;
 mod own_scheduler;

@@ -79,12 +79,30 @@ pub struct Atom {
 #[derive(Debug, Clone)]
 pub struct Tgd {
     pub body: Vec<Atom>,
+    pub condition: Vec<Comparison>,
     pub head: Vec<Atom>,
 }
 
+/// One conjunct of a `WHERE`, between two variables or a variable and a constant.
+pub type Comparison = (Term, Operator, Term);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Operator {
+    Equal,
+    Unequal,
+    /// Of numbers.
+    Less,
+    /// Of texts: both have as many characters.
+    AsLong,
+    /// Of texts: at most one edit turns one into the other.
+    Alike,
+}
+
+/// Without equalities it is a denial.
 #[derive(Debug, Clone)]
 pub struct Egd {
     pub body: Vec<Atom>,
+    pub condition: Vec<Comparison>,
     pub equalities: Vec<(Term, Term)>,
 }
 

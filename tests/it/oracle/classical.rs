@@ -3,8 +3,9 @@
 use std::collections::{BTreeSet, HashMap, HashSet};
 
 use super::case::{
-    Atom, Case, Egd, Fd, ForeignKey, Mapping, Row, Term, Tgd, Type, terms, variables,
+    Atom, Case, Comparison, Egd, Fd, ForeignKey, Mapping, Row, Term, Tgd, Type, terms, variables,
 };
+use super::conditions::holds;
 use super::instance::{Binding, Fact, PLAIN, Value, extends, matches};
 
 /// Keeps the existentials of a pattern apart from its variables.
@@ -15,7 +16,7 @@ const MAX_FACTS_WITH_TGDS: usize = 80;
 
 #[derive(Debug)]
 pub enum Failure {
-    /// Two different constants had to be equal.
+    /// Two different constants had to be equal, or a denial matched.
     Conflict,
     TooLarge,
 }
@@ -206,7 +207,10 @@ impl<'a> Chase<'a> {
     }
 
     fn apply_egd(&mut self, egd: &Egd) -> Result<(), Failure> {
-        for binding in matches(&pattern(&egd.body), &self.current()) {
+        for binding in holding(&egd.body, &egd.condition, &self.current()) {
+            if egd.equalities.is_empty() {
+                return Err(Failure::Conflict);
+            }
             for (a, b) in &egd.equalities {
                 self.equate(&bound(a, &binding), &bound(b, &binding))?;
             }
@@ -217,7 +221,7 @@ impl<'a> Chase<'a> {
     fn apply_tgd(&mut self, tgd: &Tgd) -> Result<(), Failure> {
         let head = pattern(&tgd.head);
         let mut facts = self.current();
-        for binding in matches(&pattern(&tgd.body), &facts) {
+        for binding in holding(&tgd.body, &tgd.condition, &facts) {
             if !extends(&head, &facts, &binding) {
                 let mut invented = HashMap::new();
                 self.add(&tgd.head, |chase, term, _| match term {
@@ -285,6 +289,20 @@ fn body_rows(case: &Case, mapping: &Mapping) -> BTreeSet<Row> {
         .filter(|binding| joined.iter().all(|v| value(binding, v).is_some()))
         .map(|binding| selected.iter().map(|v| value(binding, v)).collect())
         .collect()
+}
+
+/// The matches of `body` in which every comparison is between constants, and true.
+fn holding(body: &[Atom], condition: &[Comparison], facts: &[Fact]) -> Vec<Binding> {
+    let mut found = matches(&pattern(body), facts);
+    found.retain(|binding| {
+        (condition.iter()).all(
+            |(a, operator, b)| match (bound(a, binding), bound(b, binding)) {
+                (Value::Constant(a), Value::Constant(b)) => holds(&a, *operator, &b),
+                _ => false,
+            },
+        )
+    });
+    found
 }
 
 fn pattern(atoms: &[Atom]) -> Vec<Fact> {

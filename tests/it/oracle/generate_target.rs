@@ -99,7 +99,11 @@ impl Generator<'_> {
             Some(Atom { table, terms })
         });
         let head: Vec<_> = head.into_iter().collect::<Option<_>>()?;
-        (!variables(terms(&head)).is_empty()).then_some(Tgd { body, head })
+        (!variables(terms(&head)).is_empty()).then_some(Tgd {
+            body,
+            condition: Vec::new(),
+            head,
+        })
     }
 
     fn egd(&mut self) -> Option<Egd> {
@@ -119,6 +123,10 @@ impl Generator<'_> {
             Some((Term::Variable(variable), other)).filter(|(a, b)| a != b)
         });
         let equalities: Vec<_> = equalities.into_iter().flatten().collect();
-        (!equalities.is_empty()).then_some(Egd { body, equalities })
+        (!equalities.is_empty()).then_some(Egd {
+            body,
+            condition: Vec::new(),
+            equalities,
+        })
     }
 }

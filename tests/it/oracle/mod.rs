@@ -6,6 +6,7 @@
 mod case;
 mod classical;
 mod compare;
+mod conditions;
 mod engine;
 mod export;
 mod generate;

@@ -2,7 +2,10 @@
 
 use std::collections::BTreeSet;
 
-use super::case::{Atom, Case, Fd, FdForm, Mapping, MappingForm, PriorityForm, Term, Type, terms};
+use super::case::{
+    Atom, Case, Comparison, Fd, FdForm, Mapping, MappingForm, Operator, PriorityForm, Term, Type,
+    terms,
+};
 use super::spelling::{Place, Spelling};
 
 /// The statements that create and fill the sources.
@@ -32,19 +35,31 @@ pub fn sources(case: &Case) -> String {
 pub fn definitions(case: &Case) -> String {
     let spelling = case.spelling;
     let targets = |part: &[Atom]| atoms(spelling, "t", part);
+    let body =
+        |part: &[Atom], condition: &[Comparison]| targets(part) + &filter(spelling, condition);
     // Foreign keys point to later tables, which must exist first.
     let mut statements: Vec<_> = (0..case.tables.len())
         .rev()
         .map(|t| table(case, t))
         .collect();
     let fds = case.fds.iter().filter_map(|fd| dependency(case, fd));
-    let tgds = (case.tgds.iter())
-        .map(|tgd| format!("AS {} -> {}", targets(&tgd.body), targets(&tgd.head)));
+    let tgds = (case.tgds.iter()).map(|tgd| {
+        format!(
+            "AS {} -> {}",
+            body(&tgd.body, &tgd.condition),
+            targets(&tgd.head)
+        )
+    });
     let egds = case.egds.iter().map(|egd| {
         let equalities = egd.equalities.iter();
         let equalities =
             equalities.map(|(a, b)| format!("{} = {}", in_rule(spelling, a), in_rule(spelling, b)));
-        format!("AS {} -> {}", targets(&egd.body), list(equalities))
+        let head = if egd.equalities.is_empty() {
+            "FALSE".into()
+        } else {
+            list(equalities)
+        };
+        format!("AS {} -> {head}", body(&egd.body, &egd.condition))
     });
     for (index, text) in fds.chain(tgds).chain(egds).enumerate() {
         statements.push(format!("CREATE DEPENDENCY d{index} {text}"));
@@ -54,6 +69,25 @@ pub fn definitions(case: &Case) -> String {
         statements.push(format!("CREATE MAPPING m{index}{priority} AS {body}"));
     }
     statements.join(";\n") + ";\n"
+}
+
+fn filter(spelling: Spelling, condition: &[Comparison]) -> String {
+    let operand = |term: &Term| match term {
+        Term::Variable(_) => in_rule(spelling, term),
+        _ => in_sql(spelling, term),
+    };
+    let conjunct = |(index, (a, operator, b)): (usize, &Comparison)| {
+        let (a, b) = (operand(a), operand(b));
+        let test = match operator {
+            Operator::Equal => format!("{a} = {b}"),
+            Operator::Unequal => format!("{a} <> {b}"),
+            Operator::Less => format!("{a} < {b}"),
+            Operator::AsLong => format!("length({a}) = length({b})"),
+            Operator::Alike => format!("damerau_levenshtein({a}, {b}) <= 1"),
+        };
+        format!(" {} {test}", if index == 0 { "WHERE" } else { "AND" })
+    };
+    condition.iter().enumerate().map(conjunct).collect()
 }
 
 fn table(case: &Case, table: usize) -> String {

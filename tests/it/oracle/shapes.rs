@@ -253,6 +253,7 @@ fn matching(b: &mut Builder) {
         b.mapping(records, head);
     }
     b.case.egds.push(Egd {
+        condition: Vec::new(),
         body: vec![
             variables(tables[0], [0, 1, 2, 3]),
             variables(tables[1], [4, 1, 2, 5]),
@@ -277,6 +278,7 @@ fn filled(b: &mut Builder) {
     b.mapping(children, head);
     b.mapping(others, vec![variables(other, [0, 1])]);
     let copy = |from, to| Tgd {
+        condition: Vec::new(),
         body: vec![variables(from, [0, 1])],
         head: vec![variables(to, [0, 1])],
     };
@@ -284,6 +286,7 @@ fn filled(b: &mut Builder) {
         0 => b.case.tgds.push(copy(child, other)),
         1 => b.case.tgds.push(copy(other, child)),
         _ => b.case.egds.push(Egd {
+            condition: Vec::new(),
             body: vec![variables(child, [0, 1]), variables(other, [0, 2])],
             equalities: vec![(Variable(1), Variable(2))],
         }),
@@ -300,6 +303,7 @@ fn hierarchy(b: &mut Builder) {
         vec![variables(part, [0, 1]), variables(inside, [0, 1])],
     );
     b.case.tgds.push(Tgd {
+        condition: Vec::new(),
         body: vec![variables(inside, [0, 1]), variables(part, [1, 2])],
         head: vec![variables(inside, [0, 2])],
     });
