@@ -28,6 +28,7 @@ pub use fragment::{Fragment, Text};
 pub use lexer::{Kind as LexemeKind, Lexeme, is_complete, lex};
 pub use limits::{PLAN_OPERATORS, SCRIPT_BYTES, plan_too_large, with_stack};
 pub use names::{DistinctNames, did_you_mean, find_table, quote_name, quote_text};
+pub use options::{option_keys, option_values};
 pub use origin::Origin;
 pub use parameters::Parameters;
 pub use redact::{redact, without_secrets};

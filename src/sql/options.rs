@@ -51,6 +51,20 @@ pub fn parse(cursor: &mut Cursor) -> Result<ChaseOptions> {
     Ok(options)
 }
 
+pub fn option_keys<'a>() -> impl Iterator<Item = &'a str> {
+    KEYS.iter().copied()
+}
+
+/// The values to offer for an option: those that the hint for a wrong one quotes.
+pub fn option_values(key: &str) -> Vec<String> {
+    let hint = set(&mut ChaseOptions::default(), key, "?").err();
+    let quoted = hint
+        .iter()
+        .flat_map(|hint| hint.split('\'').skip(1).step_by(2));
+    let values = quoted.flat_map(|list| list.split(", "));
+    values.map(str::to_owned).collect()
+}
+
 /// A key or a value, bare or in quotes, in lower case.
 fn word(cursor: &mut Cursor, what: &str) -> Result<Name> {
     match cursor.rest().first() {

@@ -9,41 +9,21 @@ use rustyline::validate::{ValidationContext, ValidationResult, Validator};
 use rustyline::{Context, Helper};
 
 use super::commands::Command;
-use super::{highlight, names};
-use crate::sql::{self, LexemeKind};
+use super::completion::{Completion, complete};
+use super::highlight;
+use super::names::Names;
+use crate::sql;
 
 /// An entry of more bytes gets no colours, and no place in the history.
 pub const LONG_ENTRY: usize = 1 << 20;
 
 pub struct Editing {
-    names: Vec<String>,
+    names: Names,
 }
 
 impl Editing {
-    pub fn new(names: Vec<String>) -> Self {
+    pub fn new(names: Names) -> Self {
         Self { names }
-    }
-
-    /// The names and keywords that begin with `typed`, in any letter case and with or without quotes.
-    fn candidates(&self, typed: &str) -> Vec<String> {
-        let prefix = typed.trim_start_matches('"').to_lowercase();
-        let begins = |word: &&str| word.to_lowercase().starts_with(&prefix);
-        let names = self.names.iter().map(String::as_str).filter(begins);
-        if typed.starts_with('"') {
-            return names
-                .map(|name| format!("\"{}\"", name.replace('"', "\"\"")))
-                .collect();
-        }
-        // Keywords follow the letter case of what is typed, so that a shared beginning completes.
-        let lower = typed.chars().any(char::is_lowercase);
-        let keywords = names::keywords().filter(begins).map(|keyword| match lower {
-            true => keyword.to_lowercase(),
-            false => keyword.to_owned(),
-        });
-        let mut words: Vec<_> = names.map(sql::quote_name).chain(keywords).collect();
-        words.sort();
-        words.dedup();
-        words
     }
 }
 
@@ -89,21 +69,13 @@ impl Completer for Editing {
         cursor: usize,
         _context: &Context<'_>,
     ) -> rustyline::Result<(usize, Vec<Pair>)> {
-        let before = &entry[..cursor];
-        let typed = match sql::lex(before, 0).last() {
-            Some(last) if last.end() == cursor => match last.kind {
-                LexemeKind::Word | LexemeKind::Unclosed => last.text,
-                _ => "",
-            },
-            _ => "",
-        };
-        if before.starts_with("\\i ") || typed.starts_with('\'') {
+        let Completion::Words { start, words } = complete(&self.names, entry, cursor) else {
             return FilenameCompleter::new().complete_path(entry, cursor);
-        }
-        let pairs = self.candidates(typed).into_iter().map(|word| Pair {
+        };
+        let pairs = words.into_iter().map(|word| Pair {
             display: word.clone(),
             replacement: word,
         });
-        Ok((cursor - typed.len(), pairs.collect()))
+        Ok((start, pairs.collect()))
     }
 }

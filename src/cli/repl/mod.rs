@@ -1,6 +1,7 @@
 //! The interactive prompt.
 
 mod commands;
+mod completion;
 mod editing;
 mod highlight;
 mod names;
@@ -20,6 +21,7 @@ use crate::error::Error;
 use crate::sql;
 use commands::Command;
 use editing::{Editing, LONG_ENTRY};
+use names::Names;
 
 const PROMPT: &str = "dfchase> ";
 const HISTORY_FILE: &str = ".dfchase_history";
@@ -35,7 +37,8 @@ pub fn run(mut shell: Shell) -> Result<(), Stop> {
         ));
     }
     loop {
-        let names = shell.with_session(async |session| Ok(names::in_session(session).await));
+        let parameters = shell.parameters.names().map(str::to_owned).collect();
+        let names = shell.with_session(async |session| Ok(Names::new(session, parameters).await));
         let entry = match survive(names)? {
             Some(names) => prompt.read(names),
             None => continue,
@@ -93,7 +96,7 @@ impl Prompt {
         Ok(Self { editor, history })
     }
 
-    fn read(&mut self, names: Vec<String>) -> rustyline::Result<String> {
+    fn read(&mut self, names: Names) -> rustyline::Result<String> {
         self.editor.set_helper(Some(Editing::new(names)));
         let entry = self.editor.readline(PROMPT)?;
         if entry.len() > LONG_ENTRY {

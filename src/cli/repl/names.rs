@@ -1,7 +1,5 @@
 //! The words that the REPL completes.
 
-use std::collections::BTreeSet;
-
 use super::tables;
 use crate::session::ChaseSession;
 
@@ -16,31 +14,58 @@ const KEYWORDS: &str = "\
     REFERENCES REPLACE RESULT RIGHT ROW SCRIPT SELECT SET SHOW STORED SURROGATE TABLE TABLES \
     TARGET THEN TIMESTAMP TO TRUE UNION UNIQUE USING VALUES VARCHAR VERIFY VIEW WHEN WHERE WITH";
 
-const CHASE_OPTIONS: [&str; 9] = [
-    "compression",
-    "encoding",
-    "fail_on",
-    "format",
-    "labels",
-    "max_rounds",
-    "on_conflict",
-    "overwrite",
-    "strategy",
-];
-
 pub fn keywords<'a>() -> impl Iterator<Item = &'a str> {
     KEYWORDS.split(' ')
 }
 
-/// The names of the session's tables, columns, mappings and dependencies, of `CHASE` options and of
-/// the matching functions.
-pub async fn in_session(session: &ChaseSession) -> Vec<String> {
-    let mut names: BTreeSet<_> = session.defined_names().into_iter().collect();
-    names.extend(CHASE_OPTIONS.map(String::from));
-    names.extend(crate::matching::functions().map(|function| function.name().to_owned()));
-    for table in tables::registered(session.context()).await {
-        names.extend(table.columns.into_iter().map(|[name, _]| name));
-        names.insert(table.name);
+/// What a session has names for.
+pub struct Names {
+    pub tables: Vec<Columns>,
+    pub functions: Vec<String>,
+    pub parameters: Vec<String>,
+    /// Those of mappings and dependencies, among others.
+    defined: Vec<String>,
+}
+
+/// The columns of a table.
+pub struct Columns {
+    pub schema: String,
+    pub name: String,
+    pub columns: Vec<String>,
+}
+
+impl Names {
+    pub async fn new(session: &ChaseSession, parameters: Vec<String>) -> Self {
+        let state = session.context().state();
+        let default_schema = &state.config_options().catalog.default_schema;
+        let columns = |table: tables::Table| Columns {
+            schema: table.schema.unwrap_or_else(|| default_schema.clone()),
+            name: table.own_name,
+            columns: table.columns.into_iter().map(|[name, _]| name).collect(),
+        };
+        let functions = (state.scalar_functions().keys())
+            .chain(state.aggregate_functions().keys())
+            .chain(state.window_functions().keys())
+            .chain(state.table_functions().keys());
+        Self {
+            tables: tables::all(session)
+                .await
+                .into_iter()
+                .map(columns)
+                .collect(),
+            functions: functions.cloned().collect(),
+            parameters,
+            defined: session.defined_names(),
+        }
     }
-    names.into_iter().collect()
+
+    /// Schemas, tables, columns, mappings and dependencies.
+    pub fn all(&self) -> impl Iterator<Item = &str> {
+        let of_tables = (self.tables.iter()).flat_map(|table| {
+            [&table.schema, &table.name]
+                .into_iter()
+                .chain(&table.columns)
+        });
+        of_tables.chain(&self.defined).map(String::as_str)
+    }
 }

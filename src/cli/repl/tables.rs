@@ -15,26 +15,34 @@ use crate::sql::{Name, find_table};
 pub struct Table {
     /// With its catalog and schema, unless they are the default ones.
     pub name: String,
+    /// `None` for a target table, which is in the default one.
+    pub schema: Option<String>,
+    pub own_name: String,
     pub kind: &'static str,
     /// The name and type of each.
     pub columns: Vec<[String; 2]>,
 }
 
 /// The tables that a query can read.
-pub async fn registered(context: &SessionContext) -> Vec<Table> {
+async fn registered(context: &SessionContext) -> Vec<Table> {
     let config = context.copied_config();
     let defaults = &config.options().catalog;
     let default_path = format!("{}.{}.", defaults.default_catalog, defaults.default_schema);
     let mut schemas = Vec::new();
     for catalog_name in context.catalog_names() {
         if let Some(catalog) = context.catalog(&catalog_name) {
-            let named =
-                |name: String| Some((format!("{catalog_name}.{name}."), catalog.schema(&name)?));
+            let named = |name: String| {
+                Some((
+                    format!("{catalog_name}.{name}."),
+                    catalog.schema(&name)?,
+                    name,
+                ))
+            };
             schemas.extend(catalog.schema_names().into_iter().filter_map(named));
         }
     }
     let mut tables = Vec::new();
-    for (path, schema) in schemas {
+    for (path, schema, schema_name) in schemas {
         for name in schema.table_names() {
             let Ok(Some(provider)) = schema.table(&name).await else {
                 continue;
@@ -44,6 +52,8 @@ pub async fn registered(context: &SessionContext) -> Vec<Table> {
                 .iter()
                 .map(|f| [f.name().clone(), f.data_type().to_string()]);
             tables.push(Table {
+                schema: Some(schema_name.clone()),
+                own_name: name.clone(),
                 name: if path == default_path {
                     name
                 } else {
@@ -61,8 +71,8 @@ pub async fn registered(context: &SessionContext) -> Vec<Table> {
     tables
 }
 
-/// A row per column of the table called `name`, or a row per table.
-pub async fn describe(session: &ChaseSession, name: Option<&str>) -> Result<RecordBatch> {
+/// The tables that a query can read and the target tables, by name.
+pub async fn all(session: &ChaseSession) -> Vec<Table> {
     let targets = session.target_tables().await.into_iter().map(declared);
     let all = registered(session.context())
         .await
@@ -70,7 +80,12 @@ pub async fn describe(session: &ChaseSession, name: Option<&str>) -> Result<Reco
         .chain(targets);
     // A target table that has been chased is registered too, and its declaration says more.
     let by_name: BTreeMap<_, _> = all.map(|table| (table.name.clone(), table)).collect();
-    let tables: Vec<_> = by_name.into_values().collect();
+    by_name.into_values().collect()
+}
+
+/// A row per column of the table called `name`, or a row per table.
+pub async fn describe(session: &ChaseSession, name: Option<&str>) -> Result<RecordBatch> {
+    let tables = all(session).await;
     let Some(name) = name else {
         let rows = tables.into_iter().map(|table| {
             let columns: Vec<_> = table.columns.into_iter().map(|[name, _]| name).collect();
@@ -96,6 +111,8 @@ fn declared(table: model::Table) -> Table {
         ColumnType::Scalar(data_type) => [column.name, data_type.to_string()],
     });
     Table {
+        schema: None,
+        own_name: table.name.clone(),
         name: table.name,
         kind: "target",
         columns: columns.collect(),

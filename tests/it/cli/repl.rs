@@ -156,6 +156,38 @@ fn tab_completes_keywords_tables_columns_mappings_and_files() {
 }
 
 #[test]
+fn tab_completes_one_tables_columns_functions_options_and_parameters() {
+    let sandbox = Sandbox::new();
+    let mut terminal = Terminal::open(&sandbox, &["-q", "--format=csv", "--param=day=31"]);
+    terminal.paste(PEOPLE);
+    // Many keywords, functions and other tables' columns start with these letters too.
+    assert_eq!(
+        terminal.enter("SELECT shop.c\t FROM shop;"),
+        "city\nLondon\n"
+    );
+    assert_eq!(
+        terminal.enter("SELECT email FROM public.c\t AS x WHERE x.n\t = 'Ada';"),
+        "email\na@x\n"
+    );
+    assert_eq!(
+        terminal.enter("SELECT initc\t'ab') || $d\t AS t;"),
+        "t\nAb31\n"
+    );
+    terminal.enter("CHASE OPTIONS (on\t 'r\t, ov\t t\t, la\t a\t, compression z\t);");
+    assert_has(
+        &terminal.enter("SELECT count(city__label) AS n FROM person, _conflicts;"),
+        &["n\n0\n"],
+    );
+
+    terminal.press("SELECT person.\t\t");
+    let listed = terminal.until("name");
+    assert!(
+        listed.contains("city") && !listed.contains("crm"),
+        "{listed}"
+    );
+}
+
+#[test]
 fn keywords_and_strings_are_coloured() {
     let sandbox = Sandbox::new();
     let mut terminal = Terminal::open(&sandbox, &[]);
