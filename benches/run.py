@@ -8,9 +8,10 @@ import sys
 import tempfile
 from pathlib import Path
 
+from harness import engines
 from harness.bench import REPOSITORY, Bench, Suite
 from harness.process import BenchmarkError
-from suites import conflicts, delta, paper, scale, versus_nemo, versus_queries
+from suites import conflicts, delta, paper, python, scale, versus_nemo, versus_queries
 
 SUITES = {
     "paper": paper.SUITE,
@@ -18,6 +19,7 @@ SUITES = {
     "scale": scale.SUITE,
     "conflicts": conflicts.SUITE,
     "delta": delta.SUITE,
+    "python": python.SUITE,
     "nemo": versus_nemo.SUITE,
 }
 
@@ -101,7 +103,8 @@ def configure(suite: Suite, binary: Path, args: argparse.Namespace) -> Bench:
 def main() -> int:
     parser = command_line()
     args = parser.parse_args()
-    everything = [name for name in SUITES if name != "nemo" or args.chasebench]
+    ready = {"nemo": args.chasebench, "python": engines.installed("dfchase")}
+    everything = [name for name in SUITES if ready.get(name, True)]
     try:
         selected = select(args.names or everything)
     except ValueError as error:
