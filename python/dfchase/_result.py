@@ -41,8 +41,18 @@ class Result:
         return self._rows.stream()
 
     def to_arrow(self) -> pyarrow.Table:
-        """The rows as a pyarrow table, without a copy."""
-        return _require("pyarrow").table(self)
+        """The rows as a pyarrow table.
+
+        Only columns of string or binary views are copied, because pyarrow cannot sort or join
+        those. `pyarrow.table(result)` keeps them.
+        """
+        pyarrow = _require("pyarrow")
+        table = pyarrow.table(self)
+        plain = {"string_view": pyarrow.string(), "binary_view": pyarrow.binary()}
+        for index, field in enumerate(table.schema):
+            if (wanted := plain.get(str(field.type))) is not None:
+                table = table.set_column(index, field.name, table[index].cast(wanted))
+        return table
 
     def to_polars(self) -> polars.DataFrame:
         """The rows as a Polars frame. This does not need pyarrow."""

@@ -68,9 +68,11 @@ impl Session {
 
     /// The kind and the text of each.
     fn take_warnings(&self, py: Python<'_>) -> Vec<(&'static str, String)> {
-        let warnings = self.get(py).map(|open| open.session().take_warnings());
+        let warnings = self.get(py).map(|open| open.session().drain_warnings());
         let warnings = warnings.unwrap_or_default().into_iter();
-        warnings.map(|text| ("", text)).collect()
+        warnings
+            .map(|it| (it.kind().name(), it.to_string()))
+            .collect()
     }
 
     fn close(&self, py: Python<'_>) {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use arrow::array::{RecordBatch, RecordBatchOptions, RecordBatchReader, StructArray};
 use arrow::datatypes::{DataType, Schema, SchemaRef};
-use arrow::error::{ArrowError, Result};
+use arrow::error::ArrowError;
 use arrow::ffi::{FFI_ArrowArray, FFI_ArrowSchema, from_ffi_and_data_type};
 use arrow::ffi_stream::FFI_ArrowArrayStream;
 use pyo3::prelude::*;
@@ -42,7 +42,7 @@ impl Reader {
         })
     }
 
-    fn next_batch(&mut self) -> Result<Option<RecordBatch>> {
+    fn next_batch(&mut self) -> Result<Option<RecordBatch>, ArrowError> {
         let (get_next, mut array) = (self.stream.get_next, FFI_ArrowArray::empty());
         call(&mut self.stream, get_next, &mut array).map_err(ArrowError::CDataInterface)?;
         if array.is_released() {
@@ -61,7 +61,7 @@ impl Reader {
 }
 
 impl Iterator for Reader {
-    type Item = Result<RecordBatch>;
+    type Item = Result<RecordBatch, ArrowError>;
 
     fn next(&mut self) -> Option<Self::Item> {
         self.next_batch().transpose()
