@@ -11,7 +11,16 @@ from pathlib import Path
 from harness import engines
 from harness.bench import REPOSITORY, Bench, Suite
 from harness.process import BenchmarkError
-from suites import conflicts, delta, paper, python, scale, versus_nemo, versus_queries
+from suites import (
+    conflicts,
+    delta,
+    lasting,
+    paper,
+    python,
+    scale,
+    versus_nemo,
+    versus_queries,
+)
 
 SUITES = {
     "paper": paper.SUITE,
@@ -20,6 +29,7 @@ SUITES = {
     "conflicts": conflicts.SUITE,
     "delta": delta.SUITE,
     "python": python.SUITE,
+    "lasting": lasting.SUITE,
     "nemo": versus_nemo.SUITE,
 }
 

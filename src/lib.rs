@@ -86,6 +86,7 @@ mod import;
 mod index;
 mod label;
 mod lake;
+mod lasting;
 mod matching;
 mod model;
 mod output;

@@ -48,6 +48,10 @@ kinds! {
         NullKey = "null_key",
         /// An invented value absorbed far more firings than is usual.
         OverMerge = "over_merge",
+        /// Ids are kept, but those of a column have no anchor and cannot last.
+        NoAnchor = "no_anchor",
+        /// A kind of id lost all its anchors, or `keep_ids false` discards the ids that were kept.
+        LostIds = "lost_ids",
         /// A Skolem function is probably not used as its author meant.
         Skolem = "skolem",
         /// A rule's condition compares rows that no equality joins.
@@ -88,6 +92,10 @@ impl Warning {
     pub(crate) fn new(kind: WarningKind, message: impl Into<String>) -> Self {
         let message = message.into();
         Self { kind, message }
+    }
+
+    pub(crate) fn message_mut(&mut self) -> &mut String {
+        &mut self.message
     }
 
     /// What the warning is about.

@@ -145,9 +145,16 @@ CREATE TABLE account AS SELECT account, row_number() OVER () AS node FROM pair G
 {write("handle", "SELECT name, unhex(md5(root::VARCHAR)) AS visitor FROM rooted")}"""
 
 
-def stitching(rows: int, random: Random) -> Workload:
-    """Each household has up to six cookies and four accounts, seen in random pairs."""
-    cookie = random.token(f"k * 6 + {random.below(6, 'i', 'browser')}", "cookie")
+def stitching(rows: int, random: Random, changed: int = 0) -> Workload:
+    """Each household has up to six cookies and four accounts, seen in random pairs.
+
+    In `changed` percent of the rows the cookie is a new one or another household's.
+    """
+    number = f"k * 6 + {random.below(6, 'i', 'browser')}"
+    if changed:
+        other = random.below(rows * 2, "i", "other")
+        number = f"coalesce({random.sometimes(changed, other, 'i', 'edit')}, {number})"
+    cookie = random.token(number, "cookie")
     account = random.token(f"k * 4 + {random.below(4, 'i', 'member')}", "account")
     visits = (
         f"SELECT 'c-' || {cookie} AS cookie, 'user-' || {account} AS account"

@@ -6,6 +6,7 @@
 //! ```
 
 mod acyclicity;
+mod anchors;
 mod block;
 mod classes;
 mod companions;
@@ -36,6 +37,7 @@ use std::sync::Arc;
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use serde::{Deserialize, Serialize};
 
+pub use anchors::{Anchor, IdKinds, Tier};
 pub use block::{Block, Slot, Source};
 pub use classes::{Class, Policy};
 pub use condition::{Calculation, RuleCondition};
@@ -56,7 +58,9 @@ pub use stage::{Routing, Stage};
 
 use crate::error::Result;
 use crate::index::IndexVec;
-use crate::model::{ChaseOptions, LABEL_TYPE, OnConflict, Scenario, Strategy, companion_name};
+use crate::model::{
+    ChaseOptions, LABEL_TYPE, OnConflict, Scenario, SideTable, Strategy, companion_name,
+};
 use foreign_keys::Rewriter;
 use positions::PerPosition;
 use reach::Reach;
@@ -153,6 +157,11 @@ impl Analysis {
 
     pub fn resolves(&self) -> bool {
         self.description.resolves()
+    }
+
+    /// The side tables that the chase itself fills, in the order in which they follow the others.
+    pub fn side_tables(&self) -> Vec<SideTable> {
+        Vec::from_iter(self.resolves().then_some(SideTable::Conflicts))
     }
 
     pub fn block(&self, (stage, block): RouteId) -> &Block {

@@ -17,7 +17,8 @@ pub use run::Cluster;
 use crate::analysis::{Analysis, Description, Trace};
 use crate::error::{Error, Result};
 use crate::label;
-use crate::model::{ChaseOptions, Scenario};
+use crate::lasting::{self, IdCounts, Renames};
+use crate::model::{ChaseOptions, LABEL_TYPE, Scenario, SideTable};
 use crate::output::{ChaseResult, Storage};
 use crate::plan;
 use crate::program::Program;
@@ -28,11 +29,14 @@ use crate::warnings::{WarningKind, warn};
 use run::Run;
 
 /// One `CHASE` statement. Dropping the future of any method cancels it.
+#[derive(Clone)]
 pub struct Job {
     pub state: SessionState,
     pub program: Program,
     pub options: ChaseOptions,
     pub into: Option<String>,
+    /// The side tables whose name a source or a target table has.
+    pub taken: Vec<SideTable>,
     pub progress: Arc<Progress>,
 }
 
@@ -48,7 +52,7 @@ impl Job {
         let (result, report, _) = run.chase().await?;
         Ok(Outcome {
             result,
-            report: summary(&run.analysis, &report)?,
+            report: summary(&run.analysis, &report, run.id_counts)?,
         })
     }
 
@@ -69,8 +73,15 @@ impl Job {
         let run = self.prepare(None)?;
         let staging = run.into.clone().map(|url| run.staging(url));
         let (logical, physical) = run.plan(staging).await?;
+        let mut analysis = explain::analysis(&run.analysis);
+        let Description {
+            scenario, options, ..
+        } = &run.analysis.description;
+        if options.keep_ids == Some(true) || options.ids_from.is_some() {
+            analysis += &lasting::describe(scenario)?;
+        }
         plan_rows(vec![
-            ("analysis", explain::analysis(&run.analysis)),
+            ("analysis", analysis),
             ("logical_plan", logical.display_indent().to_string()),
             (
                 "physical_plan",
@@ -89,15 +100,46 @@ impl Job {
         )])
     }
 
-    /// Traces `rows`, which hold every column of the result's `table`, back to their sources.
-    pub async fn explain_rows(self, table: usize, rows: RecordBatch) -> Result<RecordBatch> {
-        let hashes = label::hash_rows(&[], rows.columns(), rows.num_rows(), None)?;
-        let mut run = Self { into: None, ..self }.prepare(Some(Trace {
+    /// Traces `rows`, which hold every column of `table` in `result`, back to their sources.
+    pub async fn explain_rows(
+        mut self,
+        result: &ChaseResult,
+        table: usize,
+        rows: RecordBatch,
+    ) -> Result<RecordBatch> {
+        self.into = None;
+        let renames = self.renames(result).await?;
+        let stored = &self.program.scenario.tables[table].name;
+        let stored = result.tables.iter().find(|table| table.name == *stored);
+        let schema = stored.map_or(rows.schema(), |table| table.provider.schema());
+        let mut columns = Vec::new();
+        for (column, field) in rows.columns().iter().zip(schema.fields()) {
+            columns.push(match (field.data_type(), &renames) {
+                (&LABEL_TYPE, Some(renames)) => renames.undo(&label::from_hex(column)?)?,
+                (&LABEL_TYPE, None) => label::from_hex(column)?,
+                _ => Arc::clone(column),
+            });
+        }
+        let hashes = label::hash_rows(&[], &columns, rows.num_rows(), None)?;
+        let mut run = self.prepare(Some(Trace {
             table,
             rows: hashes,
         }))?;
-        let (_, report, _) = run.chase().await?;
-        trace_rows(&rows, &report.trace)
+        let mut trace = run.draft(None, false).await?.1.trace;
+        if let Some(renames) = renames {
+            renames.apply_to_texts(trace.iter_mut().map(|line| &mut line.detail).collect())?;
+        }
+        trace_rows(&rows, &trace)
+    }
+
+    /// The ids that stand for labels in `result`. They are not stored, but a rerun finds them again.
+    async fn renames(&self, result: &ChaseResult) -> Result<Option<Renames>> {
+        if result.generation.is_none_or(|generation| generation == 1) {
+            return Ok(None);
+        }
+        let (draft, ..) = self.clone().prepare(None)?.draft(None, false).await?;
+        let renames = lasting::renames(&draft, &self.program.scenario, result);
+        renames.await.map(Some)
     }
 
     /// Prepares a run whose result counts, if its sources pass the gates.
@@ -140,7 +182,9 @@ impl Job {
             trace,
             on_cluster,
         })?;
-        Ok(Run::new(self.state, analysis, bodies, self.into, storage))
+        Ok(Run::new(
+            self.state, analysis, bodies, self.into, storage, self.taken,
+        ))
     }
 }
 
@@ -155,6 +199,14 @@ fn can_be_sent(scenario: &mut Scenario, state: &SessionState) -> bool {
     );
     warn(state.config(), WarningKind::Cluster, text);
     false
+}
+
+/// The error for a result whose table `name` has the name of a source.
+pub fn hides_source(name: &str) -> Error {
+    Error::new(format!(
+        "the result has a table {name}, but so do the sources"
+    ))
+    .hint("drop the source table, or register it under another name")
 }
 
 fn texts(values: impl IntoIterator<Item = impl AsRef<str>>) -> ArrayRef {
@@ -175,11 +227,15 @@ fn plan_rows(rows: Vec<(&str, String)>) -> Result<RecordBatch> {
     ])?)
 }
 
-fn summary(analysis: &Analysis, report: &Report) -> Result<RecordBatch> {
+fn summary(
+    analysis: &Analysis,
+    report: &Report,
+    ids: Option<Vec<IdCounts>>,
+) -> Result<RecordBatch> {
     let tables = &analysis.description.scenario.tables;
     let counts =
         || (0..tables.len()).map(|table| report.tables.get(&table).copied().unwrap_or_default());
-    Ok(RecordBatch::try_from_iter([
+    let mut columns = vec![
         ("table", texts(tables.iter().map(|table| &table.name))),
         ("rows", numbers(counts().map(|counts| counts.rows))),
         ("unknowns", numbers(counts().map(|counts| counts.unknowns))),
@@ -187,7 +243,18 @@ fn summary(analysis: &Analysis, report: &Report) -> Result<RecordBatch> {
             "conflicts",
             numbers(counts().map(|counts| counts.conflicts)),
         ),
-    ])?)
+    ];
+    if let Some(ids) = ids {
+        let column = |count: fn(&IdCounts) -> u64| numbers(ids.iter().map(count));
+        columns.extend([
+            ("ids_kept", column(|it| it.kept)),
+            ("ids_added", column(|it| it.added)),
+            ("ids_merged", column(|it| it.merged)),
+            ("ids_split", column(|it| it.split)),
+            ("ids_removed", column(|it| it.removed)),
+        ]);
+    }
+    Ok(RecordBatch::try_from_iter(columns)?)
 }
 
 fn trace_rows(rows: &RecordBatch, trace: &[TraceLine]) -> Result<RecordBatch> {

@@ -17,17 +17,17 @@ use futures::{StreamExt, TryStreamExt, stream};
 
 use super::gates;
 use crate::analysis::Analysis;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::exec::operator::memory_limit;
 use crate::exec::{Envelope, Written, compact_kept_batches};
-use crate::model::Table;
+use crate::lasting::{IdCounts, Lineage};
+use crate::model::{SideTable, Table};
 use crate::output::{
-    CONFLICTS_TABLE, ChaseResult, Holder, PartWriter, Publication, ResultTable, StagedTable,
-    Staging, Storage,
+    ChaseResult, Draft, Holder, PartWriter, Publication, StagedTable, Staging, Storage,
 };
 use crate::plan;
 use crate::program::{Body, Program};
-use crate::report::{Report, conflict_columns};
+use crate::report::Report;
 use crate::warnings::{WarningKind, gate, warn};
 
 /// Other machines that run a chase. A session has one as an `Arc<dyn Cluster>` extension of its config.
@@ -78,6 +78,10 @@ pub struct Run {
     bodies: Vec<Body>,
     pub into: Option<String>,
     storage: Storage,
+    /// The side tables whose name a source or a target table has.
+    taken: Vec<SideTable>,
+    /// By table, once a run that keeps ids has ended.
+    pub id_counts: Option<Vec<IdCounts>>,
 }
 
 /// What an execution yields. With a staging folder there are no `facts`, and without it no parts.
@@ -85,6 +89,14 @@ struct Output {
     written: Written,
     facts: Holder,
     plan: Executed,
+}
+
+/// A result after all passes, before it is published.
+struct Finished {
+    draft: Draft,
+    report: Report,
+    plan: Executed,
+    generation: Option<u64>,
 }
 
 pub enum Executed {
@@ -110,6 +122,7 @@ impl Run {
         bodies: Vec<Body>,
         into: Option<String>,
         storage: Storage,
+        taken: Vec<SideTable>,
     ) -> Self {
         Self {
             state,
@@ -118,6 +131,8 @@ impl Run {
             bodies,
             into,
             storage,
+            taken,
+            id_counts: None,
         }
     }
 
@@ -162,34 +177,33 @@ impl Run {
     }
 
     pub async fn chase(&mut self) -> Result<(ChaseResult, Report, Executed)> {
-        let Some(location) = &self.into else {
-            let Output {
-                written,
-                facts,
-                plan,
-            } = self.execute(None).await?;
-            self.pass_gates(&written.report)?;
-            return Ok((self.held(facts)?, written.report, plan));
+        let Some(location) = self.into.clone() else {
+            let lineage = Lineage::open(&self.state, self.analysis.options(), None).await?;
+            let finished = self.finish(None, &lineage).await?;
+            self.pass_gates()?;
+            let options = self.analysis.options();
+            let result = ChaseResult {
+                tables: finished.draft.into_held(),
+                labels: options.labels,
+                on_conflict: options.on_conflict,
+                started: ChaseResult::start_time(&self.state),
+                generation: finished.generation,
+                id_format: self.storage.id_format,
+                run: None,
+            };
+            return Ok((result, finished.report, finished.plan));
         };
         PartWriter::check(&self.envelope.tables)?;
         let bodies: Vec<&LogicalPlan> = self.bodies.iter().map(|body| &body.plan).collect();
         let publication =
-            Publication::begin(&self.state, location, self.analysis.options(), &bodies).await?;
-        let tables = self.tables();
-        (self.storage).use_format(publication.format(), &tables, &self.envelope.tables)?;
-        let staging = self.staging(publication.staging().to_string());
-        let staged = self.stage(staging).await.and_then(|(tables, output)| {
-            self.check_files(&tables, &publication);
-            self.pass_gates(&output.written.report)?;
-            Ok((tables, output))
-        });
-        match staged {
-            Ok((tables, output)) => {
-                let (result, leftovers) = publication.commit(tables).await?;
+            Publication::begin(&self.state, &location, self.analysis.options(), &bodies).await?;
+        match self.stage(&location, &publication).await {
+            Ok((tables, generation, report, plan)) => {
+                let (result, leftovers) = publication.commit(tables, generation).await?;
                 if let Some(text) = leftovers {
                     warn(self.state.config(), WarningKind::Leftovers, text);
                 }
-                Ok((result, output.written.report, output.plan))
+                Ok((result, report, plan))
             }
             Err(error) => {
                 publication.abort().await;
@@ -200,7 +214,7 @@ impl Run {
 
     pub async fn check_sources(&self, program: &Program) -> Result<()> {
         gates::empty_sources(&self.state, program).await?;
-        gate(self.state.config(), &self.analysis.options().fail_on)
+        self.pass_gates()
     }
 
     /// Warns about the files that are about to be published.
@@ -216,48 +230,86 @@ impl Run {
         }
     }
 
-    /// Raises the report's warnings. Fails if `fail_on` names one that the statement has raised.
-    fn pass_gates(&self, report: &Report) -> Result<()> {
-        // `EXPLAIN ROW` repeats a chase that has had its say.
-        if self.analysis.description.trace.is_some() {
-            return Ok(());
-        }
-        for warning in report.warnings(&self.analysis) {
-            warn(self.state.config(), warning.kind(), warning.message());
-        }
+    /// Fails if `fail_on` names a warning that the statement has raised.
+    fn pass_gates(&self) -> Result<()> {
         gate(self.state.config(), &self.analysis.options().fail_on)
     }
 
-    async fn stage(&mut self, staging: Staging) -> Result<(Vec<StagedTable>, Output)> {
-        let mut output = self.execute(Some(staging.clone())).await?;
-        let mut staged = Vec::new();
-        for (index, (Table { name, columns }, schema)) in self
-            .tables()
-            .into_iter()
-            .zip(&self.envelope.tables)
-            .enumerate()
-        {
-            let parts = match output.written.parts.remove(&index) {
-                Some(parts) => parts,
-                None => {
-                    PartWriter::new(
-                        Arc::clone(self.state.runtime_env()),
-                        staging.clone(),
-                        index,
-                        Arc::clone(schema),
-                    )
-                    .finish()
-                    .await?
-                }
-            };
-            staged.push(StagedTable {
-                name,
-                columns,
-                schema: Arc::clone(schema),
-                parts,
-            });
+    async fn stage(
+        &mut self,
+        location: &str,
+        publication: &Publication,
+    ) -> Result<(Vec<StagedTable>, Option<u64>, Report, Executed)> {
+        let into = Some((location, publication));
+        let lineage = Lineage::open(&self.state, self.analysis.options(), into).await?;
+        self.storage.id_format = publication.id_format();
+        let tables = self.tables();
+        (self.storage).use_format(publication.format(), &tables, &self.envelope.tables)?;
+        let staging = self.staging(publication.staging().to_string());
+        let finished = self.finish(Some(staging), &lineage).await?;
+        let tables = finished.draft.into_staged().await?;
+        self.check_files(&tables, publication);
+        self.pass_gates()?;
+        lineage.confirm(&self.state).await?;
+        Ok((tables, finished.generation, finished.report, finished.plan))
+    }
+
+    /// Chases, and then makes the passes over the result.
+    async fn finish(&mut self, staging: Option<Staging>, lineage: &Lineage) -> Result<Finished> {
+        let sides = [&self.analysis.side_tables(), lineage.side_tables()].concat();
+        self.check_names(&sides)?;
+        let (mut draft, report, plan) = self.draft(staging, lineage.rewrites()).await?;
+        let mut warnings = report.warnings(&self.analysis);
+        let scenario = &self.analysis.description.scenario;
+        self.id_counts = (lineage.keep_ids(&mut draft, scenario, &mut warnings)).await?;
+        for warning in warnings {
+            warn(self.state.config(), warning.kind(), warning.message());
         }
-        Ok((staged, output))
+        Ok(Finished {
+            draft,
+            report,
+            plan,
+            generation: lineage.generation(),
+        })
+    }
+
+    /// Chases. If a pass `rewrites` the rows, they are held until then, and so encoded only once.
+    /// A cluster always stages them, since it would otherwise send them all to this process at once.
+    pub async fn draft(
+        &mut self,
+        staging: Option<Staging>,
+        rewrites: bool,
+    ) -> Result<(Draft, Report, Executed)> {
+        let at_once = (staging.clone()).filter(|_| !rewrites || self.cluster().is_some());
+        let mut output = self.execute(at_once.clone()).await?;
+        let mut draft = Draft::new(self.state.clone(), staging);
+        match at_once {
+            None => draft.add_held(self.tables(), output.facts)?,
+            Some(staging) => {
+                for (index, table) in self.tables().into_iter().enumerate() {
+                    let parts = output.written.parts.remove(&index).unwrap_or_default();
+                    let schema = &self.envelope.tables[index];
+                    draft.add_staged(table, schema, parts, &staging).await?;
+                }
+            }
+        }
+        Ok((draft, output.written.report, output.plan))
+    }
+
+    /// Refuses a side table that would hide another table.
+    fn check_names(&self, sides: &[SideTable]) -> Result<()> {
+        let Some(side) = sides.iter().find(|side| self.taken.contains(side)) else {
+            return Ok(());
+        };
+        let (name, targets) = (side.name(), &self.analysis.description.scenario.tables);
+        Err(match targets.iter().any(|table| table.name == name) {
+            true => Error::new(format!(
+                "the target table {name} has the name of a table that is made by {}",
+                side.made_by()
+            ))
+            .hint("give the target table another name"),
+            false => super::hides_source(name),
+        })
     }
 
     async fn execute(&mut self, staging: Option<Staging>) -> Result<Output> {
@@ -336,39 +388,8 @@ impl Run {
 
     /// The tables of the result, in the order of the envelope's.
     fn tables(&self) -> Vec<Table> {
-        let conflicts = self.analysis.resolves().then(|| Table {
-            name: CONFLICTS_TABLE.to_owned(),
-            columns: conflict_columns(),
-        });
-        self.analysis
-            .description
-            .scenario
-            .tables
-            .iter()
-            .cloned()
-            .chain(conflicts)
-            .collect()
-    }
-
-    fn held(&self, facts: Holder) -> Result<ChaseResult> {
-        let table = |(Table { name, columns }, (rows, provider))| ResultTable {
-            name,
-            columns,
-            rows,
-            provider,
-        };
-        let tables = self
-            .tables()
-            .into_iter()
-            .zip(facts.finish()?)
-            .map(table)
-            .collect();
-        let options = self.analysis.options();
-        Ok(ChaseResult {
-            tables,
-            labels: options.labels,
-            on_conflict: options.on_conflict,
-            started: ChaseResult::start_time(&self.state),
-        })
+        let declared = self.analysis.description.scenario.tables.iter().cloned();
+        let sides = self.analysis.side_tables().into_iter();
+        declared.chain(sides.map(SideTable::table)).collect()
     }
 }

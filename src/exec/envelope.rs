@@ -13,12 +13,12 @@ use serde::de::DeserializeOwned;
 
 use crate::analysis::Analysis;
 use crate::error::{Error, Result};
-use crate::report::{CONFLICTS_SCHEMA, Report};
+use crate::report::Report;
 
 #[derive(Debug)]
 pub struct Envelope {
     pub schema: SchemaRef,
-    /// The declared tables, then `_conflicts` if conflicts are resolved.
+    /// The declared tables, then [`Analysis::side_tables`].
     pub tables: Vec<SchemaRef>,
     items: Vec<FieldRef>,
     empty: Vec<ArrayRef>,
@@ -27,7 +27,7 @@ pub struct Envelope {
 impl Envelope {
     pub fn new(analysis: &Analysis) -> Self {
         let mut tables = analysis.schemas.clone();
-        tables.extend(analysis.resolves().then(|| Arc::clone(&CONFLICTS_SCHEMA)));
+        tables.extend(analysis.side_tables().iter().map(|side| side.schema()));
         let item = |table: &SchemaRef| {
             Arc::new(Field::new(
                 "item",

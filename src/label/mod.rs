@@ -2,12 +2,15 @@
 //! results, so nothing here may change; docs/meaning.md specifies it.
 
 mod encode;
+mod hex;
 mod stored;
 
+use arrow::array::{ArrayRef, AsArray, FixedSizeBinaryArray};
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_128;
 
 pub use encode::hash_rows;
+pub use hex::{from_hex, parse, respell, spelled_in, to_hex};
 pub use stored::{Stored, hash_stored};
 
 use crate::model::Existential;
@@ -44,6 +47,17 @@ pub fn invented(hash: u128) -> u128 {
 
 pub fn is_plain(label: u128) -> bool {
     label & PLAIN != 0
+}
+
+/// The cells of an array of labels. Those of NULLs hold anything.
+pub fn cells(labels: &ArrayRef) -> &[[u8; 16]] {
+    &labels.as_fixed_size_binary().value_data().as_chunks().0[..labels.len()]
+}
+
+/// An array of labels that is NULL where `like` is.
+pub fn array(cells: Vec<[u8; 16]>, like: &ArrayRef) -> ArrayRef {
+    let bytes = cells.into_flattened().into();
+    std::sync::Arc::new(FixedSizeBinaryArray::new(16, bytes, like.logical_nulls()))
 }
 
 pub fn existential_salt<T>(existentials: &[Existential<T>], index: usize) -> Salt {

@@ -5,6 +5,7 @@ mod constant;
 mod equality;
 mod formula;
 mod options;
+mod side_table;
 mod skolem;
 mod types;
 
@@ -15,7 +16,8 @@ pub use condition::{Condition, Conjunct};
 pub use constant::Constant;
 pub use equality::{ValueKind, canonical_type, common_type, plain_type};
 pub use formula::{Formula, Input};
-pub use options::{ChaseOptions, Encoding, Format, Labels, OnConflict, Strategy};
+pub use options::{ChaseOptions, Encoding, Format, IdFormat, Labels, OnConflict, Strategy};
+pub use side_table::SideTable;
 pub use types::{ColumnType, LABEL_TYPE, companion_name};
 
 /// A data-exchange scenario: everything that a chase needs to know besides the source rows.

@@ -18,6 +18,22 @@ pub struct ChaseOptions {
     pub max_rounds: Option<u64>,
     /// The warnings that stop the chase before it publishes.
     pub fail_on: Vec<WarningKind>,
+    /// If absent, whether the result being replaced kept its ids.
+    pub keep_ids: Option<bool>,
+    /// The location of the result whose ids are kept, if that is not the one being replaced.
+    pub ids_from: Option<String>,
+    /// If absent, that of the result being replaced.
+    pub id_format: Option<IdFormat>,
+}
+
+/// How ids and labels are written.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum IdFormat {
+    #[default]
+    Binary,
+    /// Text of 32 lower-case digits.
+    Hex,
 }
 
 /// Which columns get a companion that holds the labels of their unknowns.

@@ -124,7 +124,8 @@ impl Commit {
         if is_locked {
             return Ok((commits, earlier, None));
         }
-        let turn = Turn::take(folder, &self.id, old, !is_conditional).await?;
+        let keeps_ids = new.generation.is_some();
+        let turn = Turn::take(folder, &self.id, old, !is_conditional, keeps_ids).await?;
         let turn = turn.ok_or_else(|| self.lost_race())?;
         Ok((commits, earlier, Some(turn)))
     }

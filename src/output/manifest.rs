@@ -8,7 +8,9 @@ use serde::{Deserialize, Serialize};
 use super::layout::{MANIFEST, RunId, stays_inside};
 use crate::error::{Error, Result};
 use crate::lake::{Location, SourceVersion};
-use crate::model::{Column, ColumnType, Format, LABEL_TYPE, Labels, OnConflict, companion_name};
+use crate::model::{
+    Column, ColumnType, Format, IdFormat, LABEL_TYPE, Labels, OnConflict, companion_name,
+};
 
 const FORMAT_VERSION: u64 = 2;
 
@@ -34,6 +36,11 @@ pub struct Manifest {
     /// The Delta tables that the mappings read.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub sources: Vec<SourceVersion>,
+    /// See [`super::ChaseResult::generation`].
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub generation: Option<u64>,
+    #[serde(default)]
+    pub id_format: IdFormat,
     pub tables: Vec<TableEntry>,
 }
 

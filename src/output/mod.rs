@@ -5,9 +5,11 @@ mod commit;
 #[cfg_attr(not(feature = "delta"), path = "without_delta.rs")]
 mod delta;
 mod disk;
+mod draft;
 mod encode;
 mod folder;
 mod held;
+mod hex;
 mod journal;
 mod layout;
 mod leftovers;
@@ -17,11 +19,13 @@ mod precision;
 mod publish;
 mod result;
 mod storage;
+pub mod streams;
 mod sweep;
 mod turn;
 mod upload;
 mod widening;
 
+pub use draft::Draft;
 pub use held::Holder;
 pub use part::{PartWriter, Staging};
 pub use publish::{Publication, StagedPart, StagedTable};

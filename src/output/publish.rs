@@ -20,7 +20,7 @@ use super::sweep::Sweep;
 use super::{ChaseResult, delta, journal};
 use crate::error::{Error, Result};
 use crate::lake::{self, SourceVersion};
-use crate::model::{ChaseOptions, Column, Format};
+use crate::model::{ChaseOptions, Column, Format, IdFormat};
 
 /// One run's claim on a location. Dropping it unpublished removes what the run staged.
 pub struct Publication {
@@ -112,12 +112,43 @@ impl Publication {
         Some(tables.find(|table| table.name == name)?.rows)
     }
 
+    /// The option, or else the format of the result being replaced.
+    pub fn id_format(&self) -> IdFormat {
+        let replaced = self.run.old.as_ref().map(|old| old.manifest.id_format);
+        self.options.id_format.or(replaced).unwrap_or_default()
+    }
+
+    pub fn replaces_result(&self) -> bool {
+        self.run.old.is_some()
+    }
+
+    /// The generation of the result being replaced, if there is one and it kept its ids.
+    pub fn replaced_generation(&self) -> Option<u64> {
+        self.run.old.as_ref()?.manifest.generation
+    }
+
+    /// A part under `below` that no unfinished run accounts for. In a location without a manifest,
+    /// it is what remains of a result.
+    pub async fn stray_part(&self, below: &str) -> Result<Option<String>> {
+        let folder = &self.run.folder;
+        let names = folder.names_under(below).await?.into_iter();
+        let mut parts = BTreeSet::from_iter(names.filter(|name| RunId::of_part(name).is_some()));
+        if !parts.is_empty() {
+            for run in folder.unfinished_runs().await? {
+                let journaled = journal::read(folder, &run).await?;
+                journaled.iter().for_each(|name| _ = parts.remove(name));
+            }
+        }
+        Ok(parts.pop_first())
+    }
+
     /// Returns the result, and a warning if files of other runs could not be removed.
     pub async fn commit(
         mut self,
         tables: Vec<StagedTable>,
+        generation: Option<u64>,
     ) -> Result<(ChaseResult, Option<String>)> {
-        let (manifest, moves) = self.lay_out(&tables)?;
+        let (manifest, moves) = self.lay_out(&tables, generation)?;
         let schemas = tables.into_iter().map(|table| table.schema);
         let result = ChaseResult::published(&self.run.folder, &manifest, schemas)?;
         // In a task of its own, a cancelled commit stops only where it can clean up.
@@ -139,7 +170,11 @@ impl Publication {
     }
 
     /// The new manifest, and where each part goes.
-    fn lay_out(&self, tables: &[StagedTable]) -> Result<(Manifest, Vec<Move>)> {
+    fn lay_out(
+        &self,
+        tables: &[StagedTable],
+        generation: Option<u64>,
+    ) -> Result<(Manifest, Vec<Move>)> {
         let run = &self.run.id;
         let (mut entries, mut moves) = (Vec::new(), Vec::new());
         let mut folders = TableFolders::default();
@@ -166,6 +201,8 @@ impl Publication {
             labels: self.options.labels,
             on_conflict: self.options.on_conflict,
             sources: self.sources.clone(),
+            generation,
+            id_format: self.id_format(),
             tables: entries,
         };
         Ok((manifest, moves))

@@ -6,26 +6,33 @@ use std::sync::Arc;
 use arrow::datatypes::SchemaRef;
 use datafusion::catalog::TableProvider;
 use datafusion::execution::SessionState;
+use object_store::path::Path;
 
 use super::delta;
 use super::folder::{Folder, Published};
-use super::layout::MANIFEST;
+use super::hex;
+use super::layout::{MANIFEST, RunId};
 use super::manifest::{Manifest, TableEntry};
 use crate::error::{Error, Result};
-use crate::lake;
-use crate::model::{Labels, OnConflict};
+use crate::lake::{self, Location};
+use crate::model::{IdFormat, Labels, OnConflict, SideTable, Table};
 
 /// The table that lists the values involved in resolved conflicts.
-pub const CONFLICTS_TABLE: &str = "_conflicts";
+pub const CONFLICTS_TABLE: &str = SideTable::Conflicts.name();
 
 #[derive(Debug, Clone)]
 pub struct ChaseResult {
-    /// The target tables and, if conflicts were resolved, [`CONFLICTS_TABLE`].
+    /// The target tables, and then each [`SideTable`] that the result has.
     pub tables: Vec<ResultTable>,
     pub labels: Labels,
     pub on_conflict: OnConflict,
     /// What `now()` gave in its mappings, in RFC 3339. A manifest may lack it.
     pub started: Option<String>,
+    /// Of a result that keeps its ids: 1, or one more than that of the result it took them from.
+    pub generation: Option<u64>,
+    pub id_format: IdFormat,
+    /// The run that published it.
+    pub run: Option<RunId>,
 }
 
 #[derive(Debug, Clone)]
@@ -34,7 +41,44 @@ pub struct ResultTable {
     /// The declared columns. The provider's schema has these, then their companions.
     pub columns: Vec<crate::model::Column>,
     pub rows: u64,
+    /// It gives labels as bytes, however they are written.
     pub provider: Arc<dyn TableProvider>,
+}
+
+impl ResultTable {
+    pub(super) fn new(table: Table, rows: u64, provider: Arc<dyn TableProvider>) -> Self {
+        let Table { name, columns } = table;
+        Self {
+            name,
+            columns,
+            rows,
+            provider,
+        }
+    }
+
+    /// The table as a user's queries see it.
+    pub fn as_written(&self, format: IdFormat) -> Arc<dyn TableProvider> {
+        match format {
+            IdFormat::Binary => Arc::clone(&self.provider),
+            IdFormat::Hex => hex::as_text(&self.provider),
+        }
+    }
+}
+
+/// A table of these files, in which the labels of `schema` are written in `format`.
+pub(super) fn stored(
+    folder: &Location,
+    paths: Vec<Path>,
+    schema: SchemaRef,
+    format: IdFormat,
+) -> Arc<dyn TableProvider> {
+    match format {
+        IdFormat::Binary => lake::parquet_files(folder, paths, schema),
+        IdFormat::Hex => {
+            let files = lake::parquet_files(folder, paths, hex::text_schema(&schema));
+            hex::as_bytes(files, schema)
+        }
+    }
 }
 
 impl ChaseResult {
@@ -52,7 +96,7 @@ impl ChaseResult {
                 name: table.name.clone(),
                 columns: table.declared_columns(),
                 rows: table.rows,
-                provider: lake::parquet_files(&folder.location, paths, schema),
+                provider: stored(&folder.location, paths, schema, manifest.id_format),
             });
         }
         Ok(Self {
@@ -60,6 +104,9 @@ impl ChaseResult {
             labels: manifest.labels,
             on_conflict: manifest.on_conflict,
             started: manifest.started.clone(),
+            generation: manifest.generation,
+            id_format: manifest.id_format,
+            run: Some(manifest.run.clone()),
         })
     }
 

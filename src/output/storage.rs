@@ -14,7 +14,8 @@ use super::encode::writer_properties;
 use super::{precision, widening};
 use crate::analysis::Position;
 use crate::error::{Error, Result};
-use crate::model::{ChaseOptions, Encoding, Format, Table};
+use crate::label;
+use crate::model::{ChaseOptions, Encoding, Format, IdFormat, LABEL_TYPE, Table};
 use crate::program::Program;
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -23,6 +24,7 @@ pub struct Storage {
     pub compression: String,
     encoding: Encoding,
     format: Format,
+    pub id_format: IdFormat,
     /// Columns that are chased in nanoseconds and stored in microseconds, which every reader takes.
     microseconds: BTreeSet<Position>,
     /// The names of those that would be, if they could not get finer values.
@@ -50,6 +52,7 @@ impl Storage {
             compression: options.compression.as_deref().unwrap_or("snappy").into(),
             encoding: options.encoding,
             format: Format::Parquet,
+            id_format: options.id_format.unwrap_or_default(),
             microseconds,
             nanoseconds,
             chosen: Arc::default(),
@@ -116,6 +119,7 @@ impl Storage {
                 // Parquet has no unit of seconds, and would store such times as plain integers.
                 Timestamp(Second, zone) => Timestamp(Millisecond, zone.clone()),
                 Time32(Second) => Time32(Millisecond),
+                &LABEL_TYPE if self.id_format == IdFormat::Hex => DataType::Utf8,
                 other => other.clone(),
             };
             let stored = match self.format {
@@ -131,6 +135,9 @@ impl Storage {
 /// `column` in the type that [`Storage::schema`] gave its `field`. No value changes.
 pub(super) fn convert(column: &ArrayRef, field: &Field) -> Result<ArrayRef> {
     let stored = field.data_type();
+    if (column.data_type(), stored) == (&LABEL_TYPE, &DataType::Utf8) {
+        return Ok(label::to_hex(column));
+    }
     if column.data_type() == stored || !precision::is_in_nanoseconds(column.data_type()) {
         let strict = CastOptions {
             safe: false,

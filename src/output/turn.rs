@@ -5,6 +5,7 @@
 //!
 //! A flag that stays is that of a killed run, or of one whose write is held up, and nobody can tell
 //! which. So the others go on after a while, but leave its files alone: its manifest may land yet.
+//! A run that keeps ids fails instead, since that manifest would replace ids that are in use by then.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -15,7 +16,7 @@ use tokio::time::{Instant, sleep};
 
 use super::folder::Folder;
 use super::layout::{RunId, STAGING};
-use crate::error::Result;
+use crate::error::{Error, Result};
 
 /// How long a run waits for the flags of others, in all.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -46,6 +47,7 @@ impl<'a> Turn<'a> {
         run: &'a RunId,
         old: Option<&RunId>,
         needs_flag: bool,
+        keeps_ids: bool,
     ) -> Result<Option<Self>> {
         let turn = Self {
             folder,
@@ -61,6 +63,10 @@ impl<'a> Turn<'a> {
                 return Ok(None);
             }
             let waits = !flagged.is_empty() && Instant::now() < turn.deadline;
+            if let Some(rival) = flagged.first().filter(|_| keeps_ids && !waits) {
+                turn.lower_flag().await;
+                return Err(undecided(folder, rival));
+            }
             // Where two see each other, the smaller id goes first.
             let is_behind = waits && flagged.first() < Some(run);
             match (gives_way, is_behind) {
@@ -124,4 +130,16 @@ impl<'a> Turn<'a> {
         }
         Ok(rivals)
     }
+}
+
+fn undecided(folder: &Folder, rival: &RunId) -> Error {
+    Error::new(format!(
+        "another run began to publish at {} and has not finished, so it could still replace the \
+         ids of this one",
+        folder.location
+    ))
+    .hint(format!(
+        "nothing was published; run again in an hour or, if that run is dead, delete '{}' first",
+        rival.flag()
+    ))
 }

@@ -5,44 +5,18 @@ use std::sync::{Arc, LazyLock};
 
 use arrow::array::{ArrayBuilder, ArrayRef, BooleanBuilder, RecordBatch, StringBuilder};
 use arrow::compute::concat_batches;
-use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use arrow::datatypes::SchemaRef;
 use serde::{Deserialize, Serialize};
 
 use crate::error::Result;
-use crate::model::{Column, ColumnType};
+use crate::model::SideTable;
 
-const TEXT_COLUMNS: [&str; 6] = [
-    "dependency",
-    "table_name",
-    "column_name",
-    "key",
-    "value",
-    "mapping",
-];
 /// A batch is passed on once its text takes this much.
 const BATCH_BYTES: usize = 1 << 20;
 /// How many rows the error of a chase without a solution carries.
 const UNRESOLVED_ROWS: usize = 100_000;
 
-pub static CONFLICTS_SCHEMA: LazyLock<SchemaRef> = LazyLock::new(|| {
-    let field = |column: Column| Field::new(column.name, column.ty.data_type().clone(), true);
-    Arc::new(Schema::new(Vec::from_iter(
-        conflict_columns().into_iter().map(field),
-    )))
-});
-
-pub fn conflict_columns() -> Vec<Column> {
-    let texts = TEXT_COLUMNS.map(|name| (name, DataType::Utf8)).into_iter();
-    let column = |(name, data_type): (&str, DataType)| Column {
-        name: name.to_owned(),
-        ty: ColumnType::Scalar(data_type),
-        precision_omitted: false,
-    };
-    texts
-        .chain([("kept", DataType::Boolean)])
-        .map(column)
-        .collect()
-}
+static CONFLICTS_SCHEMA: LazyLock<SchemaRef> = LazyLock::new(|| SideTable::Conflicts.schema());
 
 /// Builds the rows, and passes them on a batch at a time.
 pub struct ConflictRows<'a> {

@@ -15,7 +15,6 @@ use std::collections::BTreeMap;
 use arrow::array::RecordBatch;
 use serde::{Deserialize, Serialize};
 
-pub use conflict_rows::{CONFLICTS_SCHEMA, conflict_columns};
 pub use trace::TraceLine;
 
 use crate::analysis::{Analysis, SharedId};

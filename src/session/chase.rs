@@ -10,10 +10,10 @@ use datafusion::sql::sqlparser::ast::{self, Query};
 
 use super::run::{Run, Workspace};
 use crate::catalog::condition_warnings;
-use crate::engine::Job;
+use crate::engine::{Job, hides_source};
 use crate::error::{Error, Result};
-use crate::model::{ChaseOptions, Table};
-use crate::output::{self, CONFLICTS_TABLE, ChaseResult, ResultTable};
+use crate::model::{ChaseOptions, SideTable, Table};
+use crate::output::{self, ChaseResult, ResultTable};
 use crate::sql::{Chase, ChaseMode, Fragment, Name, did_you_mean};
 use crate::warnings::{WarningKind, warn};
 
@@ -48,11 +48,16 @@ impl Run<'_> {
             .program(&workspace.sources(&self.state))
             .await?;
         self.session.progress.reset();
+        let sources = workspace.sources(&self.state);
+        let is_taken = |side: &SideTable| {
+            sources.is_source(side.name()) || workspace.catalog.has_table(side.name())
+        };
         Ok(Job {
             state: self.state.clone(),
             program,
             options,
             into,
+            taken: SideTable::ALL.iter().copied().filter(is_taken).collect(),
             progress: self.session.progress.clone(),
         })
     }
@@ -68,12 +73,7 @@ impl Run<'_> {
                 "declare a table with CREATE TARGET TABLE, and fill it with CREATE MAPPING",
             ));
         }
-        let resolves = options.on_conflict == crate::model::OnConflict::Resolve;
-        let names = workspace
-            .catalog
-            .table_names()
-            .chain(resolves.then_some(CONFLICTS_TABLE));
-        self.check_names(names, workspace)?;
+        self.check_names(workspace.catalog.table_names(), workspace)?;
         let job = self.job(options.clone(), into, workspace).await?;
         let catalog = &workspace.catalog;
         self.session.warn(
@@ -121,10 +121,7 @@ impl Run<'_> {
     ) -> Result<()> {
         let sources = workspace.sources(&self.state);
         match names.find(|name| sources.is_source(name)) {
-            Some(name) => Err(Error::new(format!(
-                "the result has a table {name}, but so do the sources"
-            ))
-            .hint("drop the source table, or register it under another name")),
+            Some(name) => Err(hides_source(name)),
             None => Ok(()),
         }
     }
@@ -138,10 +135,11 @@ impl Run<'_> {
         {
             context.deregister_table(TableReference::bare(table.name.as_str()))?;
         }
-        for table in &workspace.current.insert(current).result.tables {
+        let result = &workspace.current.insert(current).result;
+        for table in &result.tables {
             context.register_table(
                 TableReference::bare(table.name.as_str()),
-                table.provider.clone(),
+                table.as_written(result.id_format),
             )?;
         }
         Ok(())
@@ -193,8 +191,8 @@ impl Run<'_> {
                 table.text
             )]);
         }
-        job.explain_rows(index, rows.slice(0, rows.num_rows().min(EXPLAINED_ROWS)))
-            .await
+        let rows = rows.slice(0, rows.num_rows().min(EXPLAINED_ROWS));
+        job.explain_rows(&current.result, index, rows).await
     }
 }
 

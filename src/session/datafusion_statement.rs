@@ -15,7 +15,7 @@ use super::run::{Run, Workspace};
 use super::source_log::Reads;
 use crate::catalog::{check_plan_size, diagnose};
 use crate::error::{Error, Result};
-use crate::output::CONFLICTS_TABLE;
+use crate::model::SideTable;
 use crate::sql::{Fragment, Origin, Text, quote_name, redact};
 
 /// What a statement does to the session's tables.
@@ -166,9 +166,9 @@ impl Run<'_> {
                 let explained = match missing {
                     Some(name) if workspace.catalog.has_table(name) && writes => read_only(name),
                     Some(name) if workspace.catalog.has_table(name) => not_chased(name),
-                    Some(CONFLICTS_TABLE) => {
-                        Error::new(format!("table '{CONFLICTS_TABLE}' not found"))
-                            .hint("it is made by CHASE OPTIONS (on_conflict 'resolve')")
+                    Some(name) if let Some(side) = SideTable::named(name) => {
+                        Error::new(format!("table '{name}' not found"))
+                            .hint(format!("it is made by {}", side.made_by()))
                     }
                     _ => return diagnose(error, text, &self.state),
                 };

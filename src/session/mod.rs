@@ -3,6 +3,7 @@
 mod chase;
 mod datafusion_statement;
 mod offset;
+mod pasted_ids;
 mod register;
 mod registrations;
 mod run;
@@ -37,6 +38,7 @@ impl ChaseSession {
     pub fn new(context: SessionContext) -> Self {
         crate::lake::install(&context);
         crate::matching::install(&context);
+        pasted_ids::install(&context);
         context.add_analyzer_rule(Arc::new(offset::OffsetAfterSort));
         let (state, warnings) = (context.state_ref(), Arc::<Warnings>::default());
         (state.write().config_mut()).set_extension(Arc::clone(&warnings));

@@ -6,7 +6,7 @@ use super::cursor::Cursor;
 use super::lexer::Kind;
 use super::{Name, did_you_mean};
 use crate::error::{Error, Result};
-use crate::model::{ChaseOptions, Encoding, Format, Labels, OnConflict, Strategy};
+use crate::model::{ChaseOptions, Encoding, Format, IdFormat, Labels, OnConflict, Strategy};
 use crate::warnings::WarningKind;
 
 const KEYS: &[&str] = &[
@@ -19,6 +19,9 @@ const KEYS: &[&str] = &[
     "format",
     "max_rounds",
     "fail_on",
+    "keep_ids",
+    "ids_from",
+    "id_format",
 ];
 
 pub fn parse(cursor: &mut Cursor) -> Result<ChaseOptions> {
@@ -33,6 +36,11 @@ pub fn parse(cursor: &mut Cursor) -> Result<ChaseOptions> {
         }
         if given.contains(&key.text) {
             return Err(Error::new(format!("the option {} is given twice", key.text)).at(key.span));
+        }
+        if key.text == "ids_from" {
+            options.ids_from = Some(cursor.location("the location of a result")?);
+            given.push(key.text);
+            return Ok(());
         }
         let value = word(cursor, &format!("a value for {}", key.text)).map_err(|error| {
             error.hint("write OPTIONS (key value, ...), as in OPTIONS (labels 'all')")
@@ -110,6 +118,11 @@ fn set(options: &mut ChaseOptions, key: &str, value: &str) -> Result<(), String>
         "format" => {
             let choices = [("parquet", Format::Parquet), ("delta", Format::Delta)];
             options.format = Some(choose(value, choices)?);
+        }
+        "keep_ids" => options.keep_ids = Some(choose(value, [("false", false), ("true", true)])?),
+        "id_format" => {
+            let choices = [("binary", IdFormat::Binary), ("hex", IdFormat::Hex)];
+            options.id_format = Some(choose(value, choices)?);
         }
         "compression" => {
             // DataFusion's reader takes the closing parenthesis of a level for granted.

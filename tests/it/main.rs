@@ -15,6 +15,7 @@ mod engine;
 mod explain_row;
 mod gates;
 mod import;
+mod lasting;
 mod limits;
 mod memory;
 mod oracle;

@@ -236,3 +236,23 @@ fn a_cluster_that_cannot_work_says_why() {
             .contains("cannot reach a scheduler")
     );
 }
+
+#[test]
+fn a_cluster_keeps_the_ids_that_one_machine_keeps() {
+    let cluster = Cluster::start(2);
+    let first = "CHASE INTO 's3://lake/first/' OPTIONS (keep_ids true)";
+    cluster.run(first).success();
+    let second = |location| {
+        format!(
+            "CREATE OR REPLACE MAPPING stitch AS
+               FOR EACH (SELECT *, 1 AS unused FROM logins WHERE email NOT LIKE '%7') EXISTS p
+               INSERT INTO identity VALUES (device, p) INSERT INTO identity VALUES (email, p);
+             CHASE INTO 's3://lake/{location}/' OPTIONS (ids_from 's3://lake/first/', id_format 'hex');
+             SELECT * FROM _id_changes ORDER BY 3, 4, 5"
+        )
+    };
+    let local = cluster.run_locally(&second("local")).success();
+    assert!(local.contains("| split "), "{local}");
+    assert_eq!(cluster.run(&second("remote")).success(), local);
+    assert_eq!(cluster.tables("local"), cluster.tables("remote"));
+}
