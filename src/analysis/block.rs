@@ -28,6 +28,8 @@ pub struct Block {
     /// The conflict areas, as an atom and a determinant. Only for the interleaved strategy.
     pub areas: Vec<(usize, DeterminantId)>,
     pub link_keys: Vec<LinkKey>,
+    /// Those of them that are an [`AssignmentColumn::Key`].
+    pub computed_keys: Vec<LinkKey>,
     /// The assignments that carry their firing's hash, for a label or to be told from a repeat.
     pub firing: Firing,
     /// The assignments whose repeats the keys do not collapse, so that their firings must be compared.
@@ -108,6 +110,7 @@ impl Block {
             },
         };
         head.atoms.iter().for_each(|&atom| builder.add_atom(atom));
+        builder.add_computed_keys();
         let mut block = builder.finish();
         if description.options.strategy == Strategy::Interleaved {
             block.areas = conflict_areas(target, stage, head);
@@ -290,6 +293,20 @@ impl Builder<'_> {
         }
         let label = (class.read).then(|| self.column(AssignmentColumn::Label { existential }));
         Source::Shared { handle, label }
+    }
+
+    fn add_computed_keys(&mut self) {
+        let stage = self.stage;
+        for key in &stage.computed_keys {
+            for inputs in key.inputs(stage, &self.block) {
+                let column = AssignmentColumn::Key {
+                    formula: Box::new(key.formula.clone()),
+                    inputs: inputs.into_iter().map(|it| self.columns[it].0).collect(),
+                };
+                let (space, columns) = (key.space(stage), vec![self.column(column)]);
+                index_or_push(&mut self.block.computed_keys, LinkKey { space, columns });
+            }
+        }
     }
 
     fn finish(mut self) -> Block {

@@ -12,7 +12,7 @@ use petgraph::graphmap::DiGraphMap;
 
 use super::positions::{self, PerPosition, Position, positions_of};
 use super::reach::Reach;
-use crate::model::{Atom, ColumnType, Fd, HeadTerm, Mapping, Scenario, Term, Tgd, Value};
+use crate::model::{Atom, ColumnType, Egd, Fd, HeadTerm, Mapping, Scenario, Term, Tgd, Value};
 
 /// What became of the foreign keys that are not chased as rules.
 #[derive(Debug, Default)]
@@ -188,8 +188,14 @@ impl Rewriter<'_> {
                 && fd.lhs.iter().all(|&column| inclusion.is_referenced(column))
                 && others().all(|(_, column)| fd.rhs.contains(&column))
         };
-        // A denial sees only the end of the chase.
-        let egds = || scenario.egds.iter().filter(|egd| !egd.is_denial());
+        // A denial sees only the end of the chase, but a fed row would lack its computed link keys.
+        let computes = |egd: &Egd| egd.condition.conjuncts.iter().any(|it| it.sides.is_some());
+        let egds = || {
+            scenario
+                .egds
+                .iter()
+                .filter(|egd| !egd.is_denial() || computes(egd))
+        };
         let only_foreign_keys =
             egds().next().is_none() && scenario.tgds.iter().all(|tgd| tgd.foreign_key);
         // An early row could change which other tgds fire.

@@ -9,6 +9,7 @@ use super::repeats::Firing;
 use super::stage::Routing;
 use crate::index::index_or_push;
 use crate::label::Salt;
+use crate::model::Formula;
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct Layout {
@@ -68,6 +69,11 @@ pub enum AssignmentColumn {
     },
     /// The label of a Skolem term, or NULL if an argument is.
     Skolem { existential: usize },
+    /// The hash of what a formula gives for these columns, which is a link key.
+    Key {
+        formula: Box<Formula>,
+        inputs: Vec<usize>,
+    },
     /// The hash of the mapping and the body row, where [`Layout::firing`] asks for it.
     Firing,
     /// The firing's `PRIORITY` as bytes that sort like it.

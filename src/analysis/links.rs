@@ -4,16 +4,18 @@
 //! atoms of an egd join on. Where no such column is late, its values are the link key. A late column
 //! can still change, but only to a value that its own Saturation Set holds in that class. So if all
 //! are late, each value that the assignment has in the class of one of them is a link key.
+//!
+//! An equality between expressions in a condition links in the same way, by what they compute.
 
 use serde::{Deserialize, Serialize};
 
 use super::block::Block;
 use super::ids::{ClassId, RelationId};
-use super::positions;
+use super::positions::{self, positions_of};
 use super::stage::{Part, Stage};
 use super::target::Target;
 use crate::index::{Idx, IndexVec, index_or_push};
-use crate::model::{ColumnType, Egd, Table, Term};
+use crate::model::{ColumnType, Egd, Formula, Term, common_type};
 
 /// Assignments that agree on these columns, with no NULL among them, may collide.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -31,6 +33,17 @@ pub struct Agreement {
     sites: Vec<(RelationId, Vec<usize>)>,
 }
 
+/// One side of an equality between expressions, on which facts must agree to collide.
+#[derive(Debug)]
+pub struct ComputedKey {
+    /// Both sides have the same.
+    number: usize,
+    pub formula: Formula,
+    relation: RelationId,
+    /// The column of each of the formula's inputs.
+    columns: Vec<usize>,
+}
+
 /// What the assignments of one run show about a class.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Evidence {
@@ -44,19 +57,52 @@ pub struct Evidence {
 pub(super) struct Join<'a> {
     atoms: Vec<usize>,
     variables: Vec<&'a Term>,
+    /// If there are no such variables: what a condition computes from each of two atoms, and equates.
+    sides: Option<[&'a Formula; 2]>,
+}
+
+/// The sides of an equality of which one reads `first` and the other `second`. Of several values
+/// that may yet change, no assignment knows what they will give together.
+fn computed_join<'a>(
+    egd: &'a Egd,
+    [first, second]: [usize; 2],
+    target: &Target,
+) -> Option<Join<'a>> {
+    let reads = |formula: &Formula, atom: usize| {
+        formula.variables().all(|variable| {
+            let cells = positions_of(&egd.body[atom..=atom], &Term::Variable(variable));
+            (cells.first())
+                .is_some_and(|&it| formula.inputs.len() == 1 || !target.classes.at(it).is_late())
+        })
+    };
+    let equalities = egd
+        .condition
+        .conjuncts
+        .iter()
+        .filter_map(|it| it.sides.as_ref());
+    let mut orders = equalities.flat_map(|[a, b]| [[a, b], [b, a]]);
+    Some(Join {
+        sides: Some(orders.find(|[a, b]| reads(a, first) && reads(b, second))?),
+        atoms: vec![first, second],
+        variables: Vec::new(),
+    })
 }
 
 /// Joins that connect all the atoms of an egd, if it has such: one of all atoms, or else a tree of
 /// pairs. The facts of a match then all have link keys that connect them.
-pub(super) fn joins<'a>(egd: &'a Egd, tables: &[Table]) -> Option<Vec<Join<'a>>> {
-    let body = &egd.body;
+pub(super) fn joins<'a>(egd: &'a Egd, target: &Target) -> Option<Vec<Join<'a>>> {
+    let (body, tables) = (&egd.body, &target.scenario.tables);
     let join = |atoms: Vec<usize>| {
         let is_shared = |term: &&Term| {
             matches!(term, Term::Variable(_))
                 && atoms.iter().all(|&it| body[it].terms.contains(term))
         };
         let variables: Vec<&Term> = body[atoms[0]].terms.iter().filter(is_shared).collect();
-        (!variables.is_empty()).then_some(Join { atoms, variables })
+        (!variables.is_empty()).then_some(Join {
+            atoms,
+            variables,
+            sides: None,
+        })
     };
     if body.len() == 1 {
         return Some(Vec::new());
@@ -65,7 +111,9 @@ pub(super) fn joins<'a>(egd: &'a Egd, tables: &[Table]) -> Option<Vec<Join<'a>>>
         return Some(vec![all]);
     }
     // Facts with one invented value are together anyway, so such a join makes no set larger.
-    let rank = |Join { atoms, variables }: &Join| {
+    let rank = |Join {
+                    atoms, variables, ..
+                }: &Join| {
         let cells = positions::occurrences(std::slice::from_ref(&body[atoms[0]]));
         let mut joined = cells.filter(|(_, term)| variables.contains(term));
         let is_surrogate = |cell| positions::column(tables, cell).ty == ColumnType::Surrogate;
@@ -74,7 +122,9 @@ pub(super) fn joins<'a>(egd: &'a Egd, tables: &[Table]) -> Option<Vec<Join<'a>>>
     let (mut tree, mut open, mut last) = (Vec::new(), Vec::new(), 0);
     let mut waiting = Vec::from_iter(1..body.len());
     while !waiting.is_empty() {
-        open.extend(waiting.iter().filter_map(|&atom| join(vec![last, atom])));
+        open.extend(waiting.iter().filter_map(|&atom| {
+            join(vec![last, atom]).or_else(|| computed_join(egd, [last, atom], target))
+        }));
         let best: Join = open.remove((0..open.len()).max_by_key(|&it| rank(&open[it]))?);
         last = best.atoms[1];
         waiting.retain(|&atom| atom != last);
@@ -88,16 +138,21 @@ pub(super) fn agreements(stage: &Stage, target: &Target, part: &Part) -> Vec<Agr
     let of_fds = (stage.determinants.iter()).map(|it| vec![(it.relation, it.lhs.clone())]);
     let egds = part.egds.iter().map(|&egd| &target.scenario.egds[egd]);
     let of_egds = egds.flat_map(|egd| {
-        let joins = joins(egd, &target.scenario.tables).unwrap_or_default();
-        joins.into_iter().map(move |Join { atoms, variables }| {
-            let sites = atoms.into_iter().map(|atom| {
-                let atom = &egd.body[atom];
-                let column = |variable: &&Term| atom.terms.iter().position(|it| it == *variable);
-                let columns = variables.iter().filter_map(column).collect();
-                (stage.relation_of(atom.table), columns)
-            });
-            sites.collect()
-        })
+        let joins = joins(egd, target).into_iter().flatten();
+        joins.filter(|it| it.sides.is_none()).map(
+            move |Join {
+                      atoms, variables, ..
+                  }| {
+                let sites = atoms.into_iter().map(|atom| {
+                    let atom = &egd.body[atom];
+                    let column =
+                        |variable: &&Term| atom.terms.iter().position(|it| it == *variable);
+                    let columns = variables.iter().filter_map(column).collect();
+                    (stage.relation_of(atom.table), columns)
+                });
+                sites.collect()
+            },
+        )
     });
     let agreement = |sites: Vec<(RelationId, Vec<usize>)>| {
         let (relation, columns) = &sites[0];
@@ -110,6 +165,59 @@ pub(super) fn agreements(stage: &Stage, target: &Target, part: &Part) -> Vec<Agr
     of_fds.chain(of_egds).map(agreement).collect()
 }
 
+pub(super) fn computed_keys(stage: &Stage, target: &Target, part: &Part) -> Vec<ComputedKey> {
+    let mut keys = Vec::new();
+    let egds = part.egds.iter().map(|&egd| &target.scenario.egds[egd]);
+    for egd in egds.filter(|_| !part.is_one_unit) {
+        for Join { atoms, sides, .. } in joins(egd, target).into_iter().flatten() {
+            for (atom, formula) in atoms.into_iter().zip(sides.into_iter().flatten()) {
+                let atom = &egd.body[atom];
+                let column = |it| {
+                    atom.terms
+                        .iter()
+                        .position(|term| *term == Term::Variable(it))
+                };
+                keys.push(ComputedKey {
+                    number: keys.len() / 2,
+                    formula: formula.clone(),
+                    relation: stage.relation_of(atom.table),
+                    columns: formula.variables().filter_map(column).collect(),
+                });
+            }
+        }
+    }
+    keys
+}
+
+impl ComputedKey {
+    pub(super) fn space(&self, stage: &Stage) -> u64 {
+        (stage.agreements.len() + stage.classes.len() + self.number) as u64
+    }
+
+    /// The columns of `block` that it is computed from, once for each link key that this gives.
+    pub(super) fn inputs(&self, stage: &Stage, block: &Block) -> Vec<Vec<usize>> {
+        let class = stage.class_at(self.relation, self.columns[0]);
+        if !stage.classes[class].is_late() {
+            let atoms =
+                (0..block.atoms.len()).filter(|&it| block.atoms[it].relation == self.relation);
+            let inputs = |atom| {
+                self.columns
+                    .iter()
+                    .map(|&it| block.value_column(atom, it))
+                    .collect()
+            };
+            return atoms.filter_map(inputs).collect();
+        }
+        let slots = block.slots.iter().filter(|slot| {
+            let column = &stage.relations[block.atoms[slot.cell.0].relation].columns[slot.cell.1];
+            slot.class == class
+                && common_type(&column.storage, &self.formula.inputs[0].data_type).is_some()
+        });
+        let columns = slots.filter_map(|slot| slot.source.value_column());
+        columns.map(|column| vec![column]).collect()
+    }
+}
+
 impl Stage {
     /// Whether [`Evidence`] could lead to link keys that make smaller sets.
     pub fn has_choice_of_links(&self) -> bool {
@@ -119,7 +227,7 @@ impl Stage {
 
     /// All blocks of a run must be given the same `evidence`.
     pub fn link_keys(&self, block: &Block, evidence: &IndexVec<ClassId, Evidence>) -> Vec<LinkKey> {
-        let mut keys = Vec::new();
+        let mut keys = block.computed_keys.clone();
         for (space, agreement) in self.agreements.iter().enumerate() {
             let class = |place: usize| agreement.classes[place];
             let (late, fixed): (Vec<usize>, Vec<usize>) = (0..agreement.classes.len())

@@ -116,7 +116,7 @@ fn parts(target: &Target, cut: &[bool]) -> Vec<Part> {
         part.egds.push(index);
         // A rule's constant ties together all the cells that are equated with it.
         part.is_one_unit |= positions::equalities(egd).any(|(_, constant)| constant)
-            || links::joins(egd, &scenario.tables).is_none();
+            || links::joins(egd, target).is_none();
     }
     let may_join = target.description.options.strategy == Strategy::Batched;
     for (index, mapping) in scenario.mappings.iter().enumerate() {

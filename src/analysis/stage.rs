@@ -9,7 +9,7 @@ use super::classes::Class;
 use super::determinant::Determinant;
 use super::ids::{BlockId, ClassId, DeterminantId, RelationId, SharedId, StageId};
 use super::layout::Layout;
-use super::links::{self, Agreement};
+use super::links::{self, Agreement, ComputedKey};
 use super::positions;
 use super::rule::Rules;
 use super::target::Target;
@@ -27,6 +27,7 @@ pub struct Stage {
     pub rules: Rules,
     /// What makes facts collide.
     pub agreements: Vec<Agreement>,
+    pub computed_keys: Vec<ComputedKey>,
     pub blocks: IndexVec<BlockId, Block>,
     pub routing: Routing,
 }
@@ -102,6 +103,7 @@ impl Stage {
             determinants: IndexVec::default(),
             rules: Rules::default(),
             agreements: Vec::new(),
+            computed_keys: Vec::new(),
             blocks: IndexVec::default(),
             routing: match part.is_one_unit {
                 true => Routing::Whole,
@@ -115,6 +117,7 @@ impl Stage {
             stage.relations[relation].in_rules = true;
         }
         stage.agreements = links::agreements(&stage, target, part);
+        stage.computed_keys = links::computed_keys(&stage, target, part);
         for head in &part.heads {
             let block = Block::new(target, &stage, head, &mut layouts[head.mapping]);
             stage.blocks.push(block);

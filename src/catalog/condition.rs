@@ -101,13 +101,11 @@ impl Scope<'_> {
     fn conjunct(&self, conjunct: &Expr) -> Result<Conjunct> {
         let mut keys = None;
         if let Some([left, right]) = sides(conjunct) {
-            // SQL tells apart some floats that have one hash.
             let data_type = left.get_type(self.schema)?;
-            let is_hashable = !data_type.is_floating() && !data_type.is_nested();
             let both = [self.formula(left)?, self.formula(right)?];
             let are_apart = both.iter().all(|side| !side.inputs.is_empty())
                 && (both[0].variables()).any(|own| both[1].variables().all(|other| other != own));
-            keys = (is_hashable && are_apart).then_some(both);
+            keys = (!data_type.is_nested() && are_apart).then_some(both);
         }
         Ok(Conjunct {
             test: self.formula(conjunct)?,

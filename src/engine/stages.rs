@@ -117,12 +117,16 @@ fn link_keys(analysis: &Analysis, block: &Block) -> String {
         &analysis.scenario.mappings[block.mapping],
         &analysis.layouts[block.mapping],
     );
-    let name = |&column: &usize| match layout.columns[block.columns[column]] {
-        AssignmentColumn::Value { value, .. } => Some(mapping.values[value].sql.as_str()),
+    let value = |column: usize| match layout.columns[column] {
+        AssignmentColumn::Value { value, .. } => Some(mapping.values[value].sql.clone()),
         AssignmentColumn::Label { existential } => {
-            Some(mapping.existentials[existential].name.as_str())
+            Some(mapping.existentials[existential].name.clone())
         }
         _ => None,
+    };
+    let name = |&column: &usize| match &layout.columns[block.columns[column]] {
+        AssignmentColumn::Key { formula, .. } => Some(formula.to_string()),
+        _ => value(block.columns[column]),
     };
     let keys = block
         .link_keys

@@ -19,6 +19,7 @@ use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan};
 use futures::StreamExt;
 use serde::{Deserialize, Serialize};
 
+use super::computed_key;
 use super::operator::{Base, operator_methods, partition_count};
 use super::sorts::share_among_sorts;
 use crate::analysis::{Analysis, AssignmentColumn, Firing, Layout, occurrences};
@@ -76,6 +77,7 @@ impl AssignmentSpec {
                 }
                 AssignmentColumn::Skolem { .. }
                 | AssignmentColumn::Firing
+                | AssignmentColumn::Key { .. }
                 | AssignmentColumn::Label { .. } => &LABEL_TYPE,
                 AssignmentColumn::Handle { .. } | AssignmentColumn::Weight => &DataType::UInt32,
                 AssignmentColumn::Priority => &DataType::Binary,
@@ -177,8 +179,10 @@ impl Firings<'_> {
                 storage,
             } => self.value(*value, declared, storage),
             AssignmentColumn::Skolem { existential } => self.skolem_term(*existential),
-            // It depends on the values, and is put in below.
-            AssignmentColumn::Firing => Ok(new_null_array(&DataType::Null, self.rows)),
+            // These depend on the values, and are put in below.
+            AssignmentColumn::Firing | AssignmentColumn::Key { .. } => {
+                Ok(new_null_array(&DataType::Null, self.rows))
+            }
             AssignmentColumn::Label { .. } => Ok(new_null_array(&LABEL_TYPE, self.rows)),
             AssignmentColumn::Handle { .. } | AssignmentColumn::Weight => {
                 Ok(new_null_array(&DataType::UInt32, self.rows))
@@ -191,6 +195,12 @@ impl Firings<'_> {
         };
         let mut columns: Vec<ArrayRef> =
             layout.columns.iter().map(column).collect::<Result<_>>()?;
+        for (place, column) in layout.columns.iter().enumerate() {
+            if let AssignmentColumn::Key { formula, inputs } = column {
+                let inputs = inputs.iter().map(|&input| &columns[input]).collect();
+                columns[place] = computed_key::hashes(formula, inputs, self.rows)?;
+            }
+        }
         let wanted = match &layout.firing {
             Firing::Always => None,
             Firing::WhenNull(watched) => Some(null_rows(

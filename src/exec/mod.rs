@@ -12,6 +12,7 @@
 mod assignment;
 mod chase;
 mod compact;
+mod computed_key;
 mod envelope;
 mod exchange;
 mod execution;

@@ -8,7 +8,7 @@ use datafusion::logical_expr::{ColumnarValue, ScalarUDF, Volatility};
 use datafusion::prelude::{SessionContext, create_udf};
 use datafusion_chase::{ChaseSession, ErrorKind};
 
-use crate::support::{Sandbox, code_blocks, error, rows, session, sql_blocks};
+use crate::support::{Sandbox, Setup, code_blocks, error, rows, session, sql_blocks};
 
 pub const PEOPLE: &str = "
     CREATE TABLE s (id INT, name VARCHAR, zip INT) AS VALUES
@@ -106,6 +106,33 @@ async fn explain_says_how_a_rule_is_partitioned_and_evaluated() {
         steps.contains("these rows matched where ?y = ?z"),
         "{steps}"
     );
+}
+
+#[tokio::test]
+async fn an_equality_of_expressions_partitions_the_rows() {
+    let setup = Setup {
+        batch_size: 4,
+        ..Setup::default()
+    };
+    // The second mapping fills the codes that the first leaves out, and some are not numbers.
+    let definitions = "
+        CREATE TARGET TABLE t (id BIGINT PRIMARY KEY, code VARCHAR, person SURROGATE);
+        CREATE MAPPING a AS INSERT INTO t (id) SELECT value FROM range(300);
+        CREATE MAPPING b AS INSERT INTO t (id, code)
+          SELECT value, CASE WHEN value < 290 THEN repeat('0', value % 3) || value % 50 ELSE 'none' END FROM range(300);";
+    let rule = |guard: &str| {
+        format!(
+            "CREATE OR REPLACE DEPENDENCY same AS t(?a, ?x, ?p), t(?b, ?y, ?q)
+               WHERE {guard} CAST(?x AS INT) = CAST(?y AS INT) -> ?p = ?q;"
+        )
+    };
+    let (session, guarded) = (setup.session(), rule("?x <> 'none' AND ?y <> 'none' AND"));
+    let script = format!("{definitions} {guarded} CHASE; SELECT count(DISTINCT person) FROM t");
+    assert_eq!(rows(&session, &script).await, ["60"]);
+    let plan = rows(&session, "EXPLAIN CHASE").await.concat();
+    assert!(plan.contains("link keys of b: (CAST(?x AS"), "{plan}");
+    let failure = error(&session, &format!("{} CHASE", rule(""))).await;
+    assert!(failure.to_string().contains("the condition of same"));
 }
 
 #[tokio::test]

@@ -132,6 +132,18 @@ fn interchangeable_operands(expr: &mut Expr) -> Option<(&mut Expr, &mut Expr)> {
     }
 }
 
+/// Formulas are equal if they compute the same from their inputs, whichever variables those are.
+impl PartialEq for Formula {
+    fn eq(&self, other: &Self) -> bool {
+        let form = |formula: &Self| {
+            let place = |variable| formula.variables().take_while(|&it| it != variable).count();
+            let types = Vec::from_iter(formula.inputs.iter().map(|it| it.data_type.clone()));
+            formula.normal_form(place).ok().zip(Some(types))
+        };
+        form(self).is_some_and(|own| Some(own) == form(other))
+    }
+}
+
 impl fmt::Display for Formula {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.written.human_display().fmt(f)

@@ -27,6 +27,13 @@ async fn executors_evaluate_conditions_and_denials() {
     assert!(message.contains("matches of the denial near"), "{message}");
     assert_eq!(error(&remote, denial).await.to_string(), message);
 
+    let by_sound = servers.session().await;
+    assert_eq!(
+        rows(&by_sound, &format!("{PEOPLE} {BY_SOUND}")).await,
+        ["4"]
+    );
+    assert_eq!(by_sound.take_warnings(), [""; 0]);
+
     let own = servers.session().await;
     own.context().register_udf(initial("soundex"));
     assert_eq!(rows(&own, &format!("{PEOPLE} {BY_SOUND}")).await, ["3"]);
