@@ -13,8 +13,10 @@ from harness.bench import REPOSITORY, Bench, Suite
 from harness.process import BenchmarkError
 from suites import (
     conflicts,
+    cores,
     delta,
     lasting,
+    matching,
     paper,
     python,
     scale,
@@ -30,6 +32,8 @@ SUITES = {
     "delta": delta.SUITE,
     "python": python.SUITE,
     "lasting": lasting.SUITE,
+    "matching": matching.SUITE,
+    "cores": cores.SUITE,
     "nemo": versus_nemo.SUITE,
 }
 

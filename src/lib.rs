@@ -79,6 +79,7 @@ mod chase;
 mod cli;
 #[cfg(feature = "cluster")]
 mod cluster;
+mod cores;
 mod engine;
 mod error;
 mod exec;

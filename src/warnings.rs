@@ -58,6 +58,8 @@ kinds! {
         AllPairs = "all_pairs",
         /// A dependency's condition asks about unknowns, which it never sees.
         Condition = "condition",
+        /// The search for the core gave up on some rows.
+        Core = "core",
         /// A location has a placeholder of another tool, such as `${day}`.
         Template = "template",
         /// A reader skipped, rounded or guessed something in a source file.

@@ -5,8 +5,11 @@ use super::positions::{self, PerPosition};
 use super::reach::Reach;
 use crate::model::{ColumnType, Labels, Scenario};
 
-pub fn companions(scenario: &Scenario, reach: &Reach, labels: Labels) -> PerPosition<bool> {
-    let repeated = repeated_unknowns(scenario, reach);
+pub fn companions(
+    scenario: &Scenario,
+    repeated: &PerPosition<bool>,
+    labels: Labels,
+) -> PerPosition<bool> {
     PerPosition::new(&scenario.tables, |position, column| match labels {
         _ if column.ty == ColumnType::Surrogate => false,
         Labels::Linked => repeated[position],
@@ -16,7 +19,7 @@ pub fn companions(scenario: &Scenario, reach: &Reach, labels: Labels) -> PerPosi
 }
 
 /// The positions where one unknown can be that is in another cell too.
-fn repeated_unknowns(scenario: &Scenario, reach: &Reach) -> PerPosition<bool> {
+pub fn repeated_unknowns(scenario: &Scenario, reach: &Reach) -> PerPosition<bool> {
     let mut repeated = PerPosition::new(&scenario.tables, |position, _| reach[position].joined);
     for (_, cells) in positions::existentials(scenario).filter(|(_, cells)| cells.len() > 1) {
         cells.into_iter().for_each(|cell| repeated[cell] = true);

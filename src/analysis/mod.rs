@@ -17,6 +17,7 @@ mod foreign_keys;
 mod ids;
 mod layout;
 mod links;
+mod movable;
 mod positions;
 mod reach;
 mod repeats;
@@ -49,6 +50,7 @@ pub use ids::{
 };
 pub use layout::{AssignmentColumn, Layout, Naming, Route, SharedExistential};
 pub use links::Evidence;
+pub use movable::movable;
 pub use positions::{Position, occurrences, positions_of};
 pub use reach::{check_constant_flow, columns_reached};
 pub use repeats::Firing;
@@ -59,7 +61,7 @@ pub use stage::{Routing, Stage};
 use crate::error::Result;
 use crate::index::IndexVec;
 use crate::model::{
-    ChaseOptions, LABEL_TYPE, OnConflict, Scenario, SideTable, Strategy, companion_name,
+    ChaseOptions, LABEL_TYPE, Labels, OnConflict, Scenario, SideTable, Strategy, companion_name,
 };
 use foreign_keys::Rewriter;
 use positions::PerPosition;
@@ -84,6 +86,20 @@ pub struct Description {
 impl Description {
     pub fn resolves(&self) -> bool {
         self.options.on_conflict == OnConflict::Resolve
+    }
+
+    /// Whether the rows are reduced to their core. A trace explains rows that are in it anyway.
+    pub fn finds_core(&self) -> bool {
+        self.options.core && self.trace.is_none()
+    }
+
+    /// The labels that the chase gives its rows. The search for the core needs those of shared
+    /// unknowns, and drops them afterwards if none are wanted.
+    fn labels(&self) -> Labels {
+        match self.options.labels {
+            Labels::None if self.finds_core() => Labels::Linked,
+            labels => labels,
+        }
     }
 
     /// Whether stages may wait for each other. If not, all tables that an invented value connects
@@ -115,6 +131,8 @@ pub struct Analysis {
     pub layouts: Vec<Layout>,
     /// The schema of each declared table in the result.
     pub schemas: Vec<SchemaRef>,
+    /// The positions whose unknowns can be in other cells too.
+    pub linked: PerPosition<bool>,
 }
 
 impl Analysis {
@@ -124,7 +142,8 @@ impl Analysis {
         if description.options.max_rounds.is_none() {
             acyclicity::check(&declared, &reach)?;
         }
-        let companions = companions::companions(&declared, &reach, description.options.labels);
+        let linked = companions::repeated_unknowns(&declared, &reach);
+        let companions = companions::companions(&declared, &linked, description.labels());
         let rewriter = Rewriter {
             declared: &declared,
             reach: &reach,
@@ -142,6 +161,7 @@ impl Analysis {
         }
         Ok(Self {
             schemas: result_schemas(&description.scenario, &companions),
+            linked,
             description,
             scenario,
             foreign_keys,

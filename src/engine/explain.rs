@@ -4,6 +4,7 @@ use std::fmt::Write;
 
 use super::stages;
 use crate::analysis::{Analysis, ConflictGraph, occurrences, with_hidden_tables};
+use crate::cores;
 use crate::error::Result;
 use crate::model::{HeadTerm, Scenario};
 
@@ -71,6 +72,20 @@ pub fn analysis(analysis: &Analysis) -> String {
             "satisfied by the mappings themselves: {}",
             list(&analysis.foreign_keys.implied)
         );
+    }
+    if analysis.options().core {
+        let open = cores::open_tables(&analysis.description.scenario);
+        _ = match open.is_empty() {
+            true => writeln!(
+                text,
+                "core: keys leave no redundant rows, unless some are NULL"
+            ),
+            false => writeln!(
+                text,
+                "core: looks for redundant rows in {}",
+                list(open.into_iter().map(|it| &scenario.tables[it].name))
+            ),
+        };
     }
     let companions = analysis
         .schemas

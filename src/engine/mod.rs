@@ -244,6 +244,9 @@ fn summary(
             numbers(counts().map(|counts| counts.conflicts)),
         ),
     ];
+    if analysis.options().core {
+        columns.push(("removed", numbers(counts().map(|counts| counts.removed))));
+    }
     if let Some(ids) = ids {
         let column = |count: fn(&IdCounts) -> u64| numbers(ids.iter().map(count));
         columns.extend([

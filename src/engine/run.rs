@@ -17,6 +17,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 
 use super::gates;
 use crate::analysis::Analysis;
+use crate::cores;
 use crate::error::{Error, Result};
 use crate::exec::operator::memory_limit;
 use crate::exec::{Envelope, Written, compact_kept_batches};
@@ -273,13 +274,14 @@ impl Run {
         })
     }
 
-    /// Chases. If a pass `rewrites` the rows, they are held until then, and so encoded only once.
+    /// Chases, and finds the core if that is wanted. If a pass `rewrites` the rows, they are held until then, and so encoded only once.
     /// A cluster always stages them, since it would otherwise send them all to this process at once.
     pub async fn draft(
         &mut self,
         staging: Option<Staging>,
         rewrites: bool,
     ) -> Result<(Draft, Report, Executed)> {
+        let rewrites = rewrites || cores::is_likely_to_rewrite(&self.analysis);
         let at_once = (staging.clone()).filter(|_| !rewrites || self.cluster().is_some());
         let mut output = self.execute(at_once.clone()).await?;
         let mut draft = Draft::new(self.state.clone(), staging);
@@ -292,6 +294,9 @@ impl Run {
                     draft.add_staged(table, schema, parts, &staging).await?;
                 }
             }
+        }
+        if self.analysis.description.finds_core() {
+            cores::reduce(&mut draft, &self.analysis, &mut output.written.report).await?;
         }
         Ok((draft, output.written.report, output.plan))
     }

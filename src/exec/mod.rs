@@ -32,5 +32,6 @@ pub use compact::compact_kept_batches;
 pub use envelope::Envelope;
 #[cfg(feature = "cluster")]
 pub use exchange::ExchangeExec;
+pub use execution::blocking;
 pub use parts::{ParquetPartsExec, Written};
 pub use sorts::share_among_sorts;

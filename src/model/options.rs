@@ -16,6 +16,8 @@ pub struct ChaseOptions {
     /// If absent, that of the result being replaced, or else Parquet.
     pub format: Option<Format>,
     pub max_rounds: Option<u64>,
+    /// Redundant rows are removed from the result.
+    pub core: bool,
     /// The warnings that stop the chase before it publishes.
     pub fail_on: Vec<WarningKind>,
     /// If absent, whether the result being replaced kept its ids.

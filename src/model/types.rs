@@ -15,6 +15,10 @@ pub enum ColumnType {
 }
 
 impl ColumnType {
+    pub fn is_surrogate(&self) -> bool {
+        *self == Self::Surrogate
+    }
+
     /// The type that the column has in a result.
     pub fn data_type(&self) -> &DataType {
         match self {

@@ -97,6 +97,31 @@ impl Draft {
         Ok(())
     }
 
+    /// As [`Self::replace`] for a table that may change again: its rows are held, with this `schema`.
+    pub async fn revise(&mut self, index: usize, schema: SchemaRef, rows: Vec<Rows>) -> Result<()> {
+        let room = self.memory_limit() / 8 / self.tables.len();
+        let rows = Vec::from_iter(rows.into_iter().map(|rows| conform(rows, &schema)));
+        let held = streams::hold(&self.state, schema, rows, room).await?;
+        let table = &mut self.tables[index];
+        ((table.rows, table.provider), self.parts[index]) = (held, None);
+        Ok(())
+    }
+
+    /// Drops the companions of a table's columns.
+    pub async fn drop_labels(&mut self, index: usize) -> Result<()> {
+        let table = &self.tables[index];
+        let (schema, declared) = (
+            table.provider.schema(),
+            Vec::from_iter(0..table.columns.len()),
+        );
+        if schema.fields().len() == declared.len() {
+            return Ok(());
+        }
+        let rows = streams::read(&self.state, &*table.provider, Some(&declared)).await?;
+        self.revise(index, Arc::new(schema.project(&declared)?), rows)
+            .await
+    }
+
     pub async fn add_side_table(&mut self, side: SideTable, rows: Rows) -> Result<()> {
         let written = self.write(self.tables.len(), side.table(), side.schema(), vec![rows]);
         let (table, parts) = written.await?;

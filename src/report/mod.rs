@@ -17,7 +17,7 @@ use serde::{Deserialize, Serialize};
 
 pub use trace::TraceLine;
 
-use crate::analysis::{Analysis, SharedId};
+use crate::analysis::{Analysis, Position, SharedId};
 use crate::chase::{EMPTY, Instance, Solution};
 use crate::error::Result;
 use crate::label::Handle;
@@ -31,6 +31,8 @@ use text::Wording;
 pub struct Report {
     /// By the index of the table.
     pub tables: BTreeMap<usize, Counts>,
+    /// For each table, the unknowns that the chase left in each column.
+    unknowns: BTreeMap<usize, Vec<u64>>,
     pub failure: Failure,
     pub unresolved: Unresolved,
     /// By the first column of a class.
@@ -46,6 +48,24 @@ pub struct Counts {
     pub conflicts: u64,
     /// Rows with a NULL in their primary key.
     unknown_keys: u64,
+    /// Rows that are not in the core, and not in the other counts.
+    pub removed: u64,
+}
+
+/// What the [`Counts`] of a table lose with some of its rows.
+#[derive(Debug, Default, Clone, Copy)]
+pub struct Removed {
+    pub rows: u64,
+    pub unknowns: u64,
+    pub unknown_keys: u64,
+}
+
+impl Removed {
+    pub fn add(&mut self, other: Self) {
+        self.rows += other.rows;
+        self.unknowns += other.unknowns;
+        self.unknown_keys += other.unknown_keys;
+    }
 }
 
 impl Report {
@@ -71,10 +91,13 @@ impl Report {
             };
             let counts = self.tables.entry(relation.table).or_default();
             let values = |column: usize| solution.values(relation.columns[column].class);
+            let by_column = self.unknowns.entry(relation.table).or_default();
+            by_column.resize(roots.len(), 0);
             let mut nullable_key = Vec::new();
             for (column, roots) in roots.iter().enumerate() {
                 let unknowns = values(column).constants().count_unknowns(roots);
                 counts.unknowns += unknowns as u64;
+                by_column[column] += unknowns as u64;
                 if unknowns > 0
                     && !relation.columns[column].surrogate
                     && relation.primary_key.contains(&column)
@@ -91,6 +114,18 @@ impl Report {
                 counts.unknown_keys += (0..rows).filter(has_null).count() as u64;
             }
         }
+    }
+
+    pub fn unknowns_in(&self, (table, column): Position) -> u64 {
+        self.unknowns.get(&table).map_or(0, |counts| counts[column])
+    }
+
+    pub fn remove(&mut self, table: usize, removed: Removed) {
+        let counts = self.tables.entry(table).or_default();
+        counts.removed += removed.rows;
+        counts.rows -= removed.rows;
+        counts.unknowns = counts.unknowns.saturating_sub(removed.unknowns);
+        counts.unknown_keys = counts.unknown_keys.saturating_sub(removed.unknown_keys);
     }
 
     /// Adds the label and the firings of every unknown of a shared class. One report gets them.
@@ -126,6 +161,11 @@ impl Report {
             own.unknowns += counts.unknowns;
             own.conflicts += counts.conflicts;
             own.unknown_keys += counts.unknown_keys;
+        }
+        for (table, counts) in other.unknowns {
+            let own = self.unknowns.entry(table).or_default();
+            own.resize(counts.len(), 0);
+            (own.iter_mut().zip(counts)).for_each(|(own, count)| *own += count);
         }
         self.failure.merge(other.failure);
         self.unresolved.merge(other.unresolved);

@@ -18,6 +18,7 @@ const KEYS: &[&str] = &[
     "encoding",
     "format",
     "max_rounds",
+    "core",
     "fail_on",
     "keep_ids",
     "ids_from",
@@ -88,6 +89,7 @@ fn word(cursor: &mut Cursor, what: &str) -> Result<Name> {
 fn set(options: &mut ChaseOptions, key: &str, value: &str) -> Result<(), String> {
     match key {
         "overwrite" => options.overwrite = choose(value, [("false", false), ("true", true)])?,
+        "core" => options.core = choose(value, [("false", false), ("true", true)])?,
         "labels" => {
             let choices = [
                 ("linked", Labels::Linked),

@@ -119,7 +119,7 @@ async fn an_equality_of_expressions_partitions_the_rows() {
         CREATE TARGET TABLE t (id BIGINT PRIMARY KEY, code VARCHAR, person SURROGATE);
         CREATE MAPPING a AS INSERT INTO t (id) SELECT value FROM range(300);
         CREATE MAPPING b AS INSERT INTO t (id, code)
-          SELECT value, CASE WHEN value < 290 THEN repeat('0', value % 3) || value % 50 ELSE 'none' END FROM range(300);";
+          SELECT value, CASE WHEN value < 290 THEN repeat('0', value % 3) || (value % 50) ELSE 'none' END FROM range(300);";
     let rule = |guard: &str| {
         format!(
             "CREATE OR REPLACE DEPENDENCY same AS t(?a, ?x, ?p), t(?b, ?y, ?q)

@@ -6,6 +6,7 @@ mod cli;
 #[cfg(feature = "cluster")]
 mod cluster;
 mod conditions;
+mod cores;
 mod crashes;
 mod csv_files;
 #[cfg(feature = "delta")]

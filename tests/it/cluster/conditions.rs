@@ -1,7 +1,8 @@
-//! Conditions and denials on a cluster.
+//! Conditions, denials and cores on a cluster.
 
 use super::servers::Servers;
 use crate::conditions::{BY_SOUND, PEOPLE, initial};
+use crate::cores::homes;
 use crate::support::{Sandbox, error, rows, session};
 
 const RECORDS: &str = "
@@ -38,4 +39,18 @@ async fn executors_evaluate_conditions_and_denials() {
     own.context().register_udf(initial("soundex"));
     assert_eq!(rows(&own, &format!("{PEOPLE} {BY_SOUND}")).await, ["3"]);
     assert!(own.take_warnings()[0].contains("this chase runs on the client"));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_cluster_gives_the_local_core() {
+    let servers = Servers::start(Sandbox::new(), 1);
+    let out = servers.sandbox.path("out");
+    let script = |into: &str| {
+        let all = "SELECT * FROM lives JOIN home ON home = id JOIN seen USING (name)";
+        format!("{} CHASE {into} OPTIONS (core true); {all}", homes(200))
+    };
+    let (local, remote) = (script(""), script(&format!("INTO '{}'", out.display())));
+    let expected = rows(&session(), &local).await;
+    assert_eq!(expected.len(), 200);
+    assert_eq!(rows(&servers.session().await, &remote).await, expected);
 }

@@ -34,6 +34,7 @@ pub struct Variant {
     pub strategy: &'static str,
     pub labels: &'static str,
     pub on_conflict: &'static str,
+    pub core: bool,
     /// Whether `VERIFY` must accept the result.
     pub verify: bool,
 }
@@ -45,6 +46,7 @@ impl Default for Variant {
             strategy: "batched",
             labels: "all",
             on_conflict: "fail",
+            core: false,
             verify: true,
         }
     }
@@ -84,6 +86,11 @@ impl Variant {
         self
     }
 
+    pub fn with_core(mut self) -> Self {
+        self.core = true;
+        self
+    }
+
     pub fn with_labels(mut self, labels: &'static str) -> Self {
         self.labels = labels;
         self
@@ -97,8 +104,8 @@ impl Variant {
 
     fn options(&self) -> String {
         format!(
-            "OPTIONS (strategy '{}', labels '{}', on_conflict '{}');\n",
-            self.strategy, self.labels, self.on_conflict
+            "OPTIONS (strategy '{}', labels '{}', on_conflict '{}', core {});\n",
+            self.strategy, self.labels, self.on_conflict, self.core
         )
     }
 

@@ -7,6 +7,7 @@ mod case;
 mod classical;
 mod compare;
 mod conditions;
+mod cores;
 mod engine;
 mod export;
 mod generate;

@@ -1,0 +1,126 @@
+//! Reduces a finished result to its core: the smallest part of it that says as much.
+//!
+//! ```text
+//! lives(Ada, NULL)   lives(Ada, Oslo)                     the first row is subsumed
+//! works(Bo, #1), firm(#1, NULL)   works(Bo, #2), firm(#2, Acme)      the first block folds onto the second
+//! ```
+//!
+//! [`subsumed`] removes rows of the first kind, a table at a time and within any memory limit.
+//! [`blocks`] and [`fold`] then remove those that share unknowns. Tables whose keys leave nothing to
+//! remove are not read.
+
+mod blocks;
+mod digest_map;
+mod facts;
+mod fold;
+mod layout;
+mod subsumed;
+
+use std::sync::Arc;
+
+use arrow::array::{BooleanArray, RecordBatch};
+use arrow::compute::filter_record_batch;
+use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
+use futures::{StreamExt, TryStreamExt, future};
+use parking_lot::Mutex;
+
+use crate::analysis::{Analysis, Position, movable};
+use crate::error::Result;
+use crate::model::{Labels, Scenario};
+use crate::output::{Draft, streams};
+use crate::report::{Removed, Report};
+use crate::warnings::{WarningKind, warn};
+use layout::Layout;
+
+/// The declared tables that may have redundant rows, provided that no key is NULL in a source.
+pub fn open_tables(scenario: &Scenario) -> Vec<usize> {
+    let may_be_unknown = |(table, column): Position| {
+        scenario.tables[table].columns[column].ty.is_surrogate()
+            || !(scenario.fds.iter()).any(|fd| fd.table == table && fd.lhs.contains(&column))
+    };
+    let movable = movable(scenario, may_be_unknown);
+    let is_open = |&table: &usize| {
+        (0..scenario.tables[table].columns.len()).any(|column| movable[(table, column)])
+    };
+    (0..scenario.tables.len()).filter(is_open).collect()
+}
+
+/// Whether it is better to hold the rows than to write them before the core is known.
+pub fn is_likely_to_rewrite(analysis: &Analysis) -> bool {
+    let scenario = &analysis.description.scenario;
+    let mut tables = scenario.tables.iter().zip(&analysis.schemas);
+    let drops_labels = analysis.options().labels == Labels::None
+        && tables.any(|(table, schema)| schema.fields().len() > table.columns.len());
+    analysis.description.finds_core() && (drops_labels || !open_tables(scenario).is_empty())
+}
+
+/// Removes the redundant rows of `draft`, and counts them in `report`.
+pub async fn reduce(draft: &mut Draft, analysis: &Analysis, report: &mut Report) -> Result<()> {
+    let layouts = Layout::of_all(analysis, report);
+    for layout in &layouts {
+        if layout.may_be_subsumed() {
+            subsumed::remove(draft, layout, report).await?;
+        }
+    }
+    for table in blocks::remove(draft, &layouts, report).await? {
+        let text = format!(
+            "the search for the core gave up on a block of rows in {}, after over a million steps. \
+             The result is a universal solution, but may still have redundant rows",
+            draft.tables()[table].name
+        );
+        warn(draft.state().config(), WarningKind::Core, text);
+    }
+    if analysis.options().labels == Labels::None {
+        for layout in &layouts {
+            draft.drop_labels(layout.table).await?;
+        }
+    }
+    Ok(())
+}
+
+fn reservation(draft: &Draft) -> MemoryReservation {
+    MemoryConsumer::new("Core").register(&draft.state().runtime_env().memory_pool)
+}
+
+/// Shows `visit` every batch of a table, on all threads.
+async fn for_each_batch<S: Send + Sync + 'static>(
+    draft: &Draft,
+    table: usize,
+    state: &Arc<S>,
+    visit: fn(&S, &RecordBatch) -> Result<()>,
+) -> Result<()> {
+    let all = streams::read(draft.state(), &*draft.tables()[table].provider, None).await?;
+    let work = all.into_iter().map(|rows| {
+        let state = Arc::clone(state);
+        rows.try_for_each(move |batch| future::ready(visit(&state, &batch)))
+    });
+    streams::in_parallel(work.collect()).await.map(drop)
+}
+
+/// Leaves a table with the rows for which `keeps` is true.
+async fn retain<S: Send + Sync + 'static>(
+    draft: &mut Draft,
+    (layout, report): (&Arc<Layout>, &mut Report),
+    state: &Arc<S>,
+    keeps: fn(&S, &RecordBatch) -> Vec<bool>,
+) -> Result<()> {
+    let provider = Arc::clone(&draft.tables()[layout.table].provider);
+    let removed = Arc::new(Mutex::new(Removed::default()));
+    let all = streams::read(draft.state(), &*provider, None).await?;
+    let kept = all.into_iter().map(|rows| {
+        let (state, layout, removed) =
+            (Arc::clone(state), Arc::clone(layout), Arc::clone(&removed));
+        let filter = move |batch: Result<RecordBatch>| {
+            let batch = batch?;
+            let kept = BooleanArray::from(keeps(&state, &batch));
+            let lost = layout.count(&batch, &!kept.values());
+            removed.lock().add(lost);
+            Ok(filter_record_batch(&batch, &kept)?)
+        };
+        rows.map(filter).boxed()
+    });
+    let kept = kept.collect();
+    draft.revise(layout.table, provider.schema(), kept).await?;
+    report.remove(layout.table, *removed.lock());
+    Ok(())
+}

@@ -1,0 +1,147 @@
+//! `core true`: its report, its files, its limits, and the statements that use its result.
+
+use datafusion_chase::ErrorKind;
+use tempfile::TempDir;
+
+use crate::support::{Sandbox, Setup, code_blocks, error, rows, session, sql_blocks};
+
+/// Every second person is in both sources, and `home` says less for one of them.
+pub fn homes(people: usize) -> String {
+    format!(
+        "CREATE TARGET TABLE lives (name BIGINT, home SURROGATE);
+         CREATE TARGET TABLE home (id SURROGATE PRIMARY KEY, city VARCHAR);
+         CREATE TARGET TABLE seen (name BIGINT, city VARCHAR);
+         CREATE MAPPING counted AS FOR EACH (SELECT value FROM range({people})) EXISTS h
+           INSERT INTO lives VALUES (value, h) INSERT INTO home VALUES (h, 'c' || (value % 7))
+           INSERT INTO seen VALUES (value, 'c' || (value % 7));
+         CREATE MAPPING mailed AS FOR EACH (SELECT value FROM range(0, {people}, 2)) EXISTS h
+           INSERT INTO lives VALUES (value, h) INSERT INTO home (id) VALUES (h)
+           INSERT INTO seen (name) VALUES (value);"
+    )
+}
+
+#[test]
+fn the_page_on_cores_runs() {
+    let page = "docs/cores.md";
+    let output = Sandbox::new().sql(&sql_blocks(page).concat()).success();
+    assert!(output.ends_with(&code_blocks(page, "text")[0]), "{output}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_core_is_published_verified_and_explained() {
+    let (session, folder) = (session(), TempDir::new().unwrap());
+    let out = folder.path().display();
+    let script = format!("{} CHASE INTO '{out}' OPTIONS (core true)", homes(100));
+    let counts = ["home|100|100|0|50", "lives|100|100|0|50", "seen|100|0|0|50"];
+    assert_eq!(rows(&session, &script).await, counts);
+    let script = format!(
+        "ATTACH RESULT '{out}'; VERIFY; SELECT count(*), count(city) FROM lives JOIN home ON home = id"
+    );
+    assert_eq!(rows(&session, &script).await, ["100|100"]);
+    let steps = rows(&session, "EXPLAIN ROW FROM lives WHERE name = 4").await;
+    assert!(steps.concat().contains("source|counted"), "{steps:?}");
+    let plan = rows(&session, "EXPLAIN CHASE OPTIONS (core true)").await;
+    assert!(
+        plan.concat()
+            .contains("core: looks for redundant rows in lives, home, seen")
+    );
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn keys_leave_only_rows_with_unknown_keys_to_remove() {
+    let (session, folder) = (session(), TempDir::new().unwrap());
+    let script = format!(
+        "CREATE TABLE crm (email VARCHAR, name VARCHAR) AS VALUES ('a@x', 'Ada'), ('b@x', NULL), (NULL, 'Ada');
+         CREATE TARGET TABLE identity (email VARCHAR PRIMARY KEY, customer SURROGATE);
+         CREATE TARGET TABLE customer (id SURROGATE PRIMARY KEY, name VARCHAR);
+         CREATE MAPPING m AS crm(?e, ?n) -> identity(?e, ?C), customer(?C, ?n);
+         CHASE INTO '{}' OPTIONS (core true)",
+        folder.path().display()
+    );
+    let counts = ["customer|2|3|0|1", "identity|2|2|0|1"];
+    assert_eq!(rows(&session, &script).await, counts);
+    assert_eq!(session.take_warnings(), [""; 0]);
+    let plan = rows(&session, "VERIFY; EXPLAIN CHASE OPTIONS (core true)").await;
+    assert!(plan.concat().contains("core: keys leave no redundant rows"));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn labels_that_are_not_written_still_hold_rows_together() {
+    let (session, folder) = (session(), TempDir::new().unwrap());
+    let script = format!(
+        "CREATE TARGET TABLE works (name VARCHAR, firm VARCHAR);
+         CREATE MAPPING m AS -> works(bo, ?A), works(cy, ?A), works(bo, acme), works(di, ?B), works(di, acme);
+         CHASE INTO '{0}' OPTIONS (core true, labels 'none'); ATTACH RESULT '{0}'; SELECT * FROM works",
+        folder.path().display()
+    );
+    let left = ["bo|NULL", "bo|acme", "cy|NULL", "di|acme"];
+    assert_eq!(rows(&session, &script).await, left);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn rows_with_nulls_in_many_patterns_need_no_more_than_the_limit() {
+    let cells =
+        (0..8).map(|bit| format!("CASE WHEN (value >> {bit}) % 2 = 0 THEN value / 256 END"));
+    let columns = (0..8).map(|it| format!("c{it} BIGINT"));
+    let script = format!(
+        "CREATE TARGET TABLE t ({});
+         CREATE MAPPING m AS INSERT INTO t SELECT {} FROM range(256 * 200) WHERE value % 256 IN (1, 2, 3, 7, 255) OR value < 512;
+         CREATE MAPPING n AS INSERT INTO t (c0) SELECT value FROM range(100, 150000);
+         CHASE OPTIONS (core true); SELECT count(*) FROM t",
+        Vec::from_iter(columns).join(", "),
+        Vec::from_iter(cells).join(", ")
+    );
+    let setup = Setup {
+        memory_limit: Some(24 << 20),
+        batch_size: 1024,
+        ..Setup::default()
+    };
+    // Two whole rows, two for each of the other 198 values, and the single cells beyond those.
+    let expected = 2 + 2 * 198 + (150_000 - 200);
+    assert_eq!(
+        rows(&setup.session(), &script).await,
+        [expected.to_string()]
+    );
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn blocks_that_do_not_fit_are_an_error() {
+    let setup = Setup {
+        memory_limit: Some(16 << 20),
+        batch_size: 1024,
+        ..Setup::default()
+    };
+    let script = format!("{} CHASE OPTIONS (core true)", homes(50_000));
+    let failure = error(&setup.session(), &script).await;
+    assert_eq!(failure.kind(), ErrorKind::OutOfMemory);
+    assert!(
+        failure.to_string().contains("the search for the core"),
+        "{failure}"
+    );
+}
+
+/// Thirteen unknowns that all differ cannot be twelve constants, which takes long to find out.
+#[tokio::test(flavor = "multi_thread")]
+async fn a_search_that_runs_out_of_its_budget_leaves_a_solution_and_a_warning() {
+    let session = session();
+    let pairs = |count| {
+        format!(
+            "(SELECT a.value AS a, b.value AS b FROM range({count}) a, range({count}) b WHERE a.value <> b.value)"
+        )
+    };
+    let script = format!(
+        "CREATE TARGET TABLE differs (a BIGINT, b BIGINT);
+         CREATE MAPPING known AS INSERT INTO differs {};
+         CREATE MAPPING unknown AS FOR EACH {} EXISTS f INSERT INTO differs VALUES (f(a), f(b));
+         CREATE MAPPING redundant AS -> differs(0, ?X);
+         CHASE OPTIONS (core true)",
+        pairs(12),
+        pairs(13)
+    );
+    assert_eq!(rows(&session, &script).await, ["differs|288|312|0|1"]);
+    let warnings = session.take_warnings();
+    assert!(
+        warnings[0].contains("gave up on a block of rows in differs"),
+        "{warnings:?}"
+    );
+}
