@@ -144,6 +144,11 @@ fn outside_brackets<'a>(lexemes: &'a [Lexeme<'a>]) -> impl Iterator<Item = &'a L
 /// `hint` says where a comparison belongs.
 fn body_atoms(cursor: &mut Cursor, hint: &str) -> Result<Vec<Atom>> {
     let body = list_of_atoms(cursor, |cursor| match at_comparison(cursor) {
+        true if cursor.at("NOT") && !cursor.symbol_at(1, '?') => {
+            Err(cursor.error("an atom cannot be negated").hint(
+                "a mapping's query can have NOT EXISTS, and a condition after WHERE can have NOT",
+            ))
+        }
         true => Err(cursor.error("a comparison is not an atom").hint(hint)),
         false => atom(cursor),
     })?;
@@ -259,7 +264,9 @@ fn equality(cursor: &mut Cursor) -> Result<(Term, Term)> {
             .hint("a head holds either atoms or equalities; write two dependencies"));
     }
     let left = term(cursor)?;
-    cursor.expect("=")?;
+    cursor.expect("=").map_err(|error| {
+        error.hint("a head only equates; to forbid something, write atom, ... WHERE it -> FALSE")
+    })?;
     let right = term(cursor)?;
     refuse_skolem_terms([&left, &right], "an equality")?;
     Ok((left, right))
