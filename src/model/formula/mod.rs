@@ -146,6 +146,6 @@ impl PartialEq for Formula {
 
 impl fmt::Display for Formula {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.written.human_display().fmt(f)
+        write!(f, "{}", self.written)
     }
 }
