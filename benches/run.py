@@ -12,6 +12,7 @@ from harness import engines
 from harness.bench import REPOSITORY, Bench, Suite
 from harness.process import BenchmarkError
 from suites import (
+    cluster,
     conflicts,
     cores,
     delta,
@@ -34,6 +35,7 @@ SUITES = {
     "lasting": lasting.SUITE,
     "matching": matching.SUITE,
     "cores": cores.SUITE,
+    "cluster": cluster.SUITE,
     "nemo": versus_nemo.SUITE,
 }
 
@@ -59,7 +61,12 @@ def command_line() -> argparse.ArgumentParser:
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     add = parser.add_argument
-    add("names", nargs="*", metavar="SUITE[/WORKLOAD]", help="default: every suite")
+    add(
+        "names",
+        nargs="*",
+        metavar="SUITE[/WORKLOAD]",
+        help="default: all but `cluster`",
+    )
     add("--dfchase", type=absolute, help="the binary; default: a fresh release build")
     add("--rows", type=positive, help="source rows of a suite's largest input")
     add("--runs", type=positive, help="runs per figure, of which the median counts")
@@ -93,8 +100,9 @@ def select(names: list[str]) -> dict[str, list[str]]:
     return selected
 
 
-def build_release() -> Path:
+def build_release(features: list[str]) -> Path:
     cargo = ["cargo", "build", "--release", "--message-format=json-render-diagnostics"]
+    cargo += [f"--features={feature}" for feature in features]
     built = subprocess.run(cargo, cwd=REPOSITORY, stdout=subprocess.PIPE, check=False)
     for line in built.stdout.splitlines():
         if executable := json.loads(line).get("executable"):
@@ -119,6 +127,7 @@ def main() -> int:
     args = parser.parse_args()
     ready = {"nemo": args.chasebench, "python": engines.installed("dfchase")}
     everything = [name for name in SUITES if ready.get(name, True)]
+    everything.remove("cluster")
     try:
         selected = select(args.names or everything)
     except ValueError as error:
@@ -126,7 +135,9 @@ def main() -> int:
     if "nemo" in selected and not args.chasebench:
         parser.error("the suite `nemo` needs --chasebench FOLDER")
     try:
-        binary = args.dfchase or build_release()
+        binary = args.dfchase or build_release(
+            ["cluster"] if "cluster" in selected else []
+        )
         for name, workloads in selected.items():
             SUITES[name].run(configure(SUITES[name], binary, args), workloads)
     except (BenchmarkError, OSError) as error:

@@ -45,6 +45,8 @@ enum Fault {
     Plain(ErrorKind),
     /// One of DataFusion's operators ran out of memory.
     OperatorMemory,
+    /// The ids of a chase are more than one memory holds.
+    TooManyIds,
 }
 
 #[derive(Clone)]
@@ -64,7 +66,7 @@ impl Error {
     pub fn kind(&self) -> ErrorKind {
         match self.0.fault {
             Fault::Plain(kind) => kind,
-            Fault::OperatorMemory => ErrorKind::OutOfMemory,
+            Fault::OperatorMemory | Fault::TooManyIds => ErrorKind::OutOfMemory,
         }
     }
 
@@ -97,6 +99,16 @@ impl Error {
     /// Whether a join, sort or group-by ran out of memory, so that another plan may do better.
     pub(crate) fn is_operator_out_of_memory(&self) -> bool {
         self.0.fault == Fault::OperatorMemory
+    }
+
+    /// Whether the chase may succeed in steps.
+    pub(crate) fn has_too_many_ids(&self) -> bool {
+        self.0.fault == Fault::TooManyIds
+    }
+
+    pub(crate) fn of_too_many_ids(mut self) -> Self {
+        self.0.fault = Fault::TooManyIds;
+        self
     }
 
     pub(crate) fn new(message: impl Into<String>) -> Self {

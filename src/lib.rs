@@ -100,6 +100,7 @@ mod rows;
 mod session;
 mod shuffle;
 mod sql;
+mod steps;
 mod threads;
 mod warnings;
 
@@ -112,6 +113,6 @@ pub use cli::{main as run_command_line, run as run_command_line_with};
 #[cfg(feature = "cluster")]
 pub use cluster::{ChaseCodec, on_cluster};
 pub use error::{Error, ErrorKind, Pointer, Result};
-pub use progress::Phase;
+pub use progress::{Phase, Step};
 pub use session::ChaseSession;
 pub use warnings::{Warning, WarningKind};

@@ -139,6 +139,8 @@ impl Block {
                 None => vec![self.firing_column],
             },
             naming: None,
+            leaves_task: false,
+            combining: None,
         }
     }
 

@@ -48,6 +48,18 @@ pub struct Route {
     /// The columns that tell firings apart: the body row, or else the firing's hash.
     pub identity: Vec<usize>,
     pub naming: Option<Naming>,
+    /// The chase runs in steps, whose tasks choose the buckets themselves.
+    pub leaves_task: bool,
+    pub combining: Option<Combining>,
+}
+
+/// The block's key would equate all shared existentials of assignments that are equal otherwise. So
+/// a task can equate them itself, and send one assignment.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Combining {
+    /// That holds unless one of these columns is NULL.
+    pub guards: Vec<usize>,
+    pub weight_column: usize,
 }
 
 /// The block's keys would equate some shared existentials of all assignments that are equal

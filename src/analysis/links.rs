@@ -45,12 +45,20 @@ pub struct ComputedKey {
 }
 
 /// What the assignments of one run show about a class.
-#[derive(Debug, Clone, Copy, Default)]
+#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
 pub struct Evidence {
     /// Every cell was given a constant that it will keep, so the class is not late after all.
     pub settled: bool,
     /// About how many values it has.
     pub distinct: usize,
+}
+
+impl Evidence {
+    /// Adds what further assignments show.
+    pub fn include(&mut self, other: Self) {
+        self.settled &= other.settled;
+        self.distinct = self.distinct.max(other.distinct);
+    }
 }
 
 /// Some atoms of a body, and the variables that are in all of those.

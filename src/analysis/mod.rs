@@ -48,7 +48,7 @@ pub use foreign_keys::ForeignKeys;
 pub use ids::{
     BlockId, ClassId, DeterminantId, RelationId, RouteId, SharedId, SlotId, StageId, VariableId,
 };
-pub use layout::{AssignmentColumn, Layout, Naming, Route, SharedExistential};
+pub use layout::{AssignmentColumn, Combining, Layout, Naming, Route, SharedExistential};
 pub use links::Evidence;
 pub use movable::movable;
 pub use positions::{Position, occurrences, positions_of};
@@ -75,8 +75,8 @@ pub struct Description {
     pub options: ChaseOptions,
     /// The mappings that have a `PRIORITY`.
     pub ranked: Vec<usize>,
-    /// Mappings whose body may give other rows when it runs a second time.
-    pub unrepeatable: Vec<usize>,
+    /// It runs as tasks that have no memory in common, as it always does on a cluster.
+    pub in_steps: bool,
     /// For the mappings whose values include every column of the body: each column's value and type.
     pub body_rows: BTreeMap<usize, Vec<(usize, DataType)>>,
     pub trace: Option<Trace>,
@@ -103,10 +103,9 @@ impl Description {
     }
 
     /// Whether stages may wait for each other. If not, all tables that an invented value connects
-    /// are one stage: the paper's procedure and a trace need whole Saturation Sets, and the tasks
-    /// of a cluster have no memory in common.
+    /// are one stage: the paper's procedure and a trace need whole Saturation Sets.
     pub fn is_staged(&self) -> bool {
-        self.options.strategy == Strategy::Batched && self.trace.is_none() && !self.on_cluster
+        self.options.strategy == Strategy::Batched && self.trace.is_none()
     }
 }
 
@@ -158,6 +157,9 @@ impl Analysis {
         for layout in layouts.iter_mut().filter(|it| !it.shared.is_empty()) {
             sharing::choose_namers(&mut stages, layout, description.scenario.tables.len());
             sharing::add_witnesses(&mut stages, layout);
+        }
+        for layout in layouts.iter_mut().filter(|_| description.in_steps) {
+            sharing::prepare_for_steps(&mut stages, layout);
         }
         Ok(Self {
             schemas: result_schemas(&description.scenario, &companions),

@@ -3,9 +3,9 @@
 use super::block::{Block, Slot, Source};
 use super::classes::Policy;
 use super::ids::{RouteId, StageId};
-use super::layout::{AssignmentColumn, Layout, Naming};
+use super::layout::{AssignmentColumn, Combining, Layout, Naming};
 use super::repeats::Firing;
-use super::stage::Stage;
+use super::stage::{Routing, Stage};
 use crate::index::{IndexVec, index_or_push};
 
 type Stages = IndexVec<StageId, Stage>;
@@ -24,6 +24,11 @@ fn shared_slots<'a>(
         let place = all.position(|it| it.handle_column == block.columns[handle])?;
         Some((slot, place, handle))
     })
+}
+
+/// Whether two firings can give the block equal assignments, but for their handles.
+fn can_repeat(block: &Block) -> bool {
+    block.firing != Firing::Always && block.body_row.is_none() && block.priority_column.is_none()
 }
 
 /// Lets a block whose key determines shared existentials name them. In a star schema, all rows with
@@ -64,11 +69,8 @@ pub fn choose_namers(stages: &mut Stages, layout: &mut Layout, declared_tables: 
             let class = &stage.classes[slot.class];
             class.read && class.policy == Policy::Priority
         };
-        let can_repeat = block.firing != Firing::Always
-            && block.body_row.is_none()
-            && block.priority_column.is_none();
         if open.is_empty()
-            || !can_repeat
+            || !can_repeat(block)
             || guards == Firing::Always
             || open.iter().any(|it| is_noticed(it.0))
         {
@@ -93,6 +95,35 @@ pub fn choose_namers(stages: &mut Stages, layout: &mut Layout, declared_tables: 
     }
     routes.sort_by_key(|route| route.naming.is_none());
     layout.routes = routes;
+}
+
+/// Tells a mapping's blocks that they leave their task, and which may be combined on the way.
+pub fn prepare_for_steps(stages: &mut Stages, layout: &mut Layout) {
+    for index in 0..layout.routes.len() {
+        let route = &mut layout.routes[index];
+        route.leaves_task = true;
+        let (id, is_keyed) = (
+            route.id,
+            route.routing == Routing::ByKey && !route.awaits_labels,
+        );
+        let (stage, block) = (&stages[id.0], &stages[id.0].blocks[id.1]);
+        if !is_keyed || !can_repeat(block) || shared_slots(block, layout).next().is_none() {
+            continue;
+        }
+        let is_value = |slot: &Slot| slot.source.value_column().is_some();
+        let Firing::WhenNull(guards) = block.uncollapsed(stage, is_value) else {
+            continue;
+        };
+        let block = &mut stages[id.0].blocks[id.1];
+        let weight_column =
+            index_or_push(&mut block.columns, layout.column(AssignmentColumn::Weight));
+        block.weight_column = Some(weight_column);
+        layout.routes[index].columns = block.columns.clone();
+        layout.routes[index].combining = Some(Combining {
+            guards,
+            weight_column,
+        });
+    }
 }
 
 /// Gives a block whose key is a shared unknown the constant key of a block that it shares that with.

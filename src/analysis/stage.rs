@@ -122,7 +122,7 @@ impl Stage {
             let block = Block::new(target, &stage, head, &mut layouts[head.mapping]);
             stage.blocks.push(block);
         }
-        stage.choose_routing(target);
+        stage.choose_routing();
         for ((number, block), head) in stage.blocks.indexed().zip(&part.heads) {
             let is_parent = |&atom| target.foreign_keys.added_for(head.mapping, atom).is_some();
             let route = block.route(
@@ -196,14 +196,13 @@ impl Stage {
         }
     }
 
-    fn choose_routing(&mut self, target: &Target) {
+    fn choose_routing(&mut self) {
         if self.routing == Routing::Whole {
             return;
         }
         let has_one_key = |block: &Block| {
             (block.link_keys.iter()).all(|key| key.columns == block.link_keys[0].columns)
         };
-        let unrepeatable = &target.description.unrepeatable;
         if self.blocks.iter().all(has_one_key) {
             self.routing = Routing::ByKey;
             // One key may stand for several FDs, so its hash must not depend on which.
@@ -211,8 +210,6 @@ impl Stage {
                 block.link_keys.truncate(1);
                 block.link_keys.iter_mut().for_each(|key| key.space = 0);
             }
-        } else if (self.blocks.iter()).any(|block| unrepeatable.contains(&block.mapping)) {
-            self.routing = Routing::Whole;
         }
     }
 

@@ -64,13 +64,10 @@ fn tables_that_one_key_partitions_are_not_cut() {
 }
 
 #[test]
-fn the_papers_strategy_and_a_cluster_keep_whole_saturation_sets() {
-    let (mut interleaved, mut on_cluster) = (star(), star());
+fn the_papers_strategy_keeps_whole_saturation_sets() {
+    let mut interleaved = star();
     interleaved.0.options.strategy = Strategy::Interleaved;
-    on_cluster.0.on_cluster = true;
-    for sketch in [interleaved, on_cluster] {
-        assert_eq!(stages(sketch), ["0 customer+sale BySet"]);
-    }
+    assert_eq!(stages(interleaved), ["0 customer+sale BySet"]);
 }
 
 #[test]

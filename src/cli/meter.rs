@@ -52,6 +52,10 @@ impl Meter {
                     _ => format!("reading, {} rows", HumanCount(rows)),
                 });
             }
+            Phase::Step(step) => {
+                bar.set_style(style(SPINNER));
+                bar.set_message(step.to_string());
+            }
             Phase::Chasing { done, total } => {
                 bar.set_style(style(BAR));
                 bar.update(|state| {

@@ -1,29 +1,28 @@
-//! Runs a chase's plan on a cluster: the client's parts first, then the job, then the audit.
+//! Runs a chase's plan on a cluster: the client's parts first, then a job for each step.
 
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 use async_trait::async_trait;
-use datafusion::common::tree_node::TreeNode;
+use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::config::ConfigOptions;
+use datafusion::datasource::memory::MemorySourceConfig;
 use datafusion::execution::SessionState;
 use datafusion::physical_plan::display::DisplayableExecutionPlan;
 use datafusion::physical_plan::empty::EmptyExec;
 use datafusion::physical_plan::scalar_subquery::ScalarSubqueryExec;
 use datafusion::physical_plan::{ExecutionPlan, collect};
 
-use super::audit::{Audit, is_miscounted};
-use super::distribute::distribute;
 use super::fetch::is_unfetched;
 use super::jobs::{Jobs, greet};
 use super::placement::place;
 use super::rehearsal::Rehearsal;
+use super::runner::{OnCluster, is_miscounted};
 use super::upload::ClientRows;
 use super::wire;
 use crate::engine::Cluster;
-use crate::error::Result;
-use crate::exec::AssignmentExec;
-use crate::warnings::{WarningKind, warn};
+use crate::error::{Error, Result};
+use crate::steps::{StepsExec, drive};
 
 type Plan = Arc<dyn ExecutionPlan>;
 
@@ -63,7 +62,7 @@ impl Cluster for Client {
     }
 
     fn distribute(&self, state: &SessionState, plan: Plan) -> Result<Plan> {
-        Ok(distribute(place(plan, &Rehearsal::new(state))?)?)
+        place(plan, &Rehearsal::new(state))
     }
 
     async fn execute(
@@ -72,7 +71,7 @@ impl Cluster for Client {
         plan: Plan,
     ) -> Result<(Vec<RecordBatch>, String)> {
         // Without a mapping there is nothing to share out.
-        if !plan.exists(|plan| Ok(plan.is::<AssignmentExec>()))? {
+        if !plan.exists(|plan| Ok(plan.is::<StepsExec>()))? {
             let batches = collect(Arc::clone(&plan), state.task_ctx()).await?;
             let metrics = DisplayableExecutionPlan::with_metrics(plan.as_ref());
             return Ok((batches, metrics.indent(true).to_string()));
@@ -87,8 +86,8 @@ impl Cluster for Client {
             let jobs = Jobs::new(&self.address, state.session_id(), &settings).await?;
             let outcome = attempt(state, &jobs, &rows, Arc::clone(&plan)).await;
             jobs.close().await;
-            // Ballista retries a lost executor's tasks, but not once their job has ended. A stage
-            // that it rolls back keeps the output of its finished tasks, and makes it again.
+            // Ballista retries a lost executor's tasks, but not those of an earlier step's job. A
+            // stage that it rolls back keeps the output of its finished tasks, and makes it again.
             let may_pass = |error| is_unfetched(error) || is_miscounted(error);
             match outcome {
                 Err(ref error) if may_pass(error) && attempts < ATTEMPTS => attempts += 1,
@@ -104,20 +103,36 @@ async fn attempt(
     rows: &ClientRows,
     plan: Plan,
 ) -> Result<(Vec<RecordBatch>, String)> {
-    let (plan, audit) = Audit::of(rows.deliver(plan, jobs).await?)?;
-    let job = jobs.run("dfchase", &plan).await?;
-    let mut batches = Vec::new();
-    for output in job.outputs {
-        batches.extend(output.fetch().await?);
-    }
-    let batches = audit.check(batches)?;
-    let stages = jobs.metrics(job.id, state.config()).await;
-    let stages = stages.unwrap_or_else(|error| {
-        let text = format!("the executors' metrics and warnings could not be read: {error}");
-        warn(state.config(), WarningKind::Cluster, text.clone());
-        text
+    let plan = rows.deliver(plan, jobs).await?;
+    let mut below = &plan;
+    let steps = loop {
+        match (below.downcast_ref::<StepsExec>(), &below.children()[..]) {
+            (Some(steps), _) => break steps,
+            (None, [input]) => below = *input,
+            _ => return Err(Error::new("the plan of a chase has more than one branch")),
+        }
+    };
+    let runner = OnCluster::new(jobs, state.config(), &steps.setup);
+    let (context, (results, mut receiver)) = (state.task_ctx(), tokio::sync::mpsc::channel(1));
+    let gather = async move {
+        let mut batches = Vec::new();
+        while let Some(batch) = receiver.recv().await {
+            batches.push(batch?);
+        }
+        Ok(batches)
+    };
+    let (log, batches) = tokio::try_join!(drive(&runner, steps, &context, results), gather)?;
+    // What an optimiser has put above the steps runs here.
+    let yielded: Plan = MemorySourceConfig::try_new_exec(&[batches], steps.schema(), None)?;
+    let above = Arc::clone(&plan).transform_down(|plan| match plan.is::<StepsExec>() {
+        true => Ok(Transformed::yes(Arc::clone(&yielded))),
+        false => Ok(Transformed::no(plan)),
     });
-    Ok((batches, stages + &rows.metrics()))
+    let batches = collect(above?.data, context).await?;
+    Ok((
+        batches,
+        format!("{log}{}{}", runner.metrics(), rows.metrics()),
+    ))
 }
 
 /// Returns the plan that uses their values. The planner puts them all at the top.

@@ -17,18 +17,13 @@ use serde::{Deserialize, Serialize};
 
 use super::delivery::DeliveryExec;
 use super::functions;
-use super::pack::{Cargo, PackExec};
-use super::receipts::{CountExec, SignExec, Signer};
+use super::post::{PostExec, keep_shuffle};
 use super::relabel::RelabelExec;
-use super::route::RouteExec;
-use super::sets::SaturationSetsExec;
+use super::task::{Duty, TaskExec};
 use super::task_errors::with_readable_errors;
-use crate::analysis::{Analysis, Description, Route};
-use crate::exec::{
-    AssignmentExec, AssignmentSpec, Envelope, ParquetPartsExec, SaturationChaseExec,
-};
+use crate::exec::{AssignmentExec, AssignmentSpec};
 use crate::lake::Cover;
-use crate::output::Staging;
+use crate::steps::Grid;
 
 /// No protobuf message starts with a zero byte. Operators only mean the same within one version.
 const MARK: &str = "\0datafusion-chase ";
@@ -63,57 +58,23 @@ enum Operator {
     Nested,
     Delivery(SchemaRef),
     Relabel(SchemaRef),
-    Sign(Signer),
-    Count(SchemaRef, bool),
     Assignment(Arc<AssignmentSpec>),
-    Pack(Cargo, Vec<Route>),
-    Sets,
-    Route(Vec<Route>),
-    Chase(Box<Description>),
-    Parts(Staging),
+    Task(Grid, Duty),
+    Post(Grid, usize),
 }
 
 fn describe(plan: &dyn ExecutionPlan) -> Option<Operator> {
-    None.or_else(|| {
-        plan.downcast_ref()
-            .map(|it: &DeliveryExec| Operator::Delivery(it.schema()))
-    })
-    .or_else(|| {
-        plan.downcast_ref()
-            .map(|it: &RelabelExec| Operator::Relabel(it.schema()))
-    })
-    .or_else(|| {
-        plan.downcast_ref()
-            .map(|it: &SignExec| Operator::Sign(it.signer))
-    })
-    .or_else(|| {
-        plan.downcast_ref()
-            .map(|it: &CountExec| Operator::Count(it.schema(), it.whole))
-    })
-    .or_else(|| {
-        plan.downcast_ref()
-            .map(|it: &AssignmentExec| Operator::Assignment(Arc::clone(&it.spec)))
-    })
-    .or_else(|| {
-        plan.downcast_ref()
-            .map(|it: &PackExec| Operator::Pack(it.cargo, it.routes.clone()))
-    })
-    .or_else(|| {
-        plan.downcast_ref()
-            .map(|_: &SaturationSetsExec| Operator::Sets)
-    })
-    .or_else(|| {
-        plan.downcast_ref()
-            .map(|it: &RouteExec| Operator::Route(it.routes.clone()))
-    })
-    .or_else(|| {
-        plan.downcast_ref().map(|it: &SaturationChaseExec| {
-            Operator::Chase(Box::new(it.analysis.description.clone()))
-        })
-    })
-    .or_else(|| {
-        plan.downcast_ref()
-            .map(|it: &ParquetPartsExec| Operator::Parts(it.staging.clone()))
+    Some(if plan.is::<DeliveryExec>() {
+        Operator::Delivery(plan.schema())
+    } else if plan.is::<RelabelExec>() {
+        Operator::Relabel(plan.schema())
+    } else if let Some(assignments) = plan.downcast_ref::<AssignmentExec>() {
+        Operator::Assignment(Arc::clone(&assignments.spec))
+    } else if let Some(task) = plan.downcast_ref::<TaskExec>() {
+        Operator::Task(task.grid, task.duty.clone())
+    } else {
+        let post = plan.downcast_ref::<PostExec>()?;
+        Operator::Post(post.grid, post.buffer_bytes)
     })
 }
 
@@ -162,9 +123,8 @@ impl PhysicalExtensionCodec for ChaseCodec {
         converter: &dyn PhysicalProtoConverterExtension,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let Some(versioned) = buffer.strip_prefix(MARK.as_bytes()) else {
-            return with_readable_errors(
-                self.inner.try_decode(buffer, inputs, context, converter)?,
-            );
+            let plan = self.inner.try_decode(buffer, inputs, context, converter)?;
+            return with_readable_errors(keep_shuffle(plan)?);
         };
         let mismatch = || {
             crate::Error::new(format!(
@@ -190,22 +150,9 @@ impl PhysicalExtensionCodec for ChaseCodec {
             Operator::Nested => following()?,
             Operator::Delivery(schema) => Arc::new(DeliveryExec::new(schema, inputs)),
             Operator::Relabel(schema) => Arc::new(RelabelExec::new(schema, inputs)),
-            Operator::Sign(signer) => Arc::new(SignExec::new(signer, inputs)),
-            Operator::Count(schema, whole) => Arc::new(CountExec::new(schema, whole, inputs)),
             Operator::Assignment(spec) => Arc::new(AssignmentExec::new(spec, inputs)),
-            Operator::Pack(cargo, routes) => Arc::new(PackExec::new(cargo, routes, inputs)),
-            Operator::Sets => Arc::new(SaturationSetsExec::new(inputs)),
-            Operator::Route(routes) => Arc::new(RouteExec::new(routes, inputs)),
-            Operator::Chase(description) => {
-                let analysis = Analysis::new(*description)?;
-                let envelope = Arc::new(Envelope::new(&analysis));
-                Arc::new(SaturationChaseExec::of_parcels(
-                    Arc::new(analysis),
-                    envelope,
-                    inputs,
-                ))
-            }
-            Operator::Parts(staging) => Arc::new(ParquetPartsExec::new(staging, inputs)),
+            Operator::Task(grid, duty) => Arc::new(TaskExec::new(grid, duty, inputs)),
+            Operator::Post(grid, bytes) => Arc::new(PostExec::new(grid, bytes, inputs)),
         })
     }
 

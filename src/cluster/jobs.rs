@@ -1,5 +1,6 @@
 //! Submits plans to a scheduler, and waits for them.
 
+use std::collections::BTreeMap;
 use std::fmt::Write;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -26,6 +27,11 @@ use crate::warnings::{from_metric, warn};
 pub const NO_EXECUTORS: &str = "no executor has joined this scheduler";
 /// How long a scheduler may take to answer, and a first executor to join it.
 const PATIENCE: Duration = Duration::from_secs(10);
+/// How long a cancelled chase waits to tell the scheduler.
+const FAREWELL: Duration = Duration::from_secs(3);
+/// The pauses between two questions about a job.
+const SHORTEST: Duration = Duration::from_millis(1);
+const LONGEST: Duration = Duration::from_millis(20);
 
 type Scheduler = SchedulerGrpcClient<Channel>;
 
@@ -35,12 +41,15 @@ pub struct Jobs {
     scheduler: Scheduler,
     session: String,
     settings: Vec<proto::KeyValuePair>,
-    /// Each job, and whether it may still be running.
-    submitted: Mutex<Vec<(String, bool)>>,
+    submitted: Arc<Submitted>,
 }
+
+/// Each job, and whether it may still be running. A submission that is under way holds a clone.
+type Submitted = Mutex<BTreeMap<String, bool>>;
 
 pub struct Finished {
     pub id: String,
+    /// If its last stage ran again, the earlier outputs are listed too.
     pub outputs: Vec<JobOutput>,
 }
 
@@ -55,32 +64,39 @@ impl Jobs {
             scheduler: connect(address).await?,
             session: session.to_owned(),
             settings: settings.to_vec(),
-            submitted: Mutex::default(),
+            submitted: Arc::default(),
         })
     }
 
     pub async fn run(&self, name: &str, plan: &Arc<dyn ExecutionPlan>) -> Result<Finished> {
         let id = self.submit(name, plan).await?;
-        let place = {
-            let mut submitted = self.submitted.lock();
-            submitted.push((id.clone(), true));
-            submitted.len() - 1
-        };
-        let (mut scheduler, mut pause) = (self.scheduler.clone(), Duration::from_millis(2));
+        let (mut scheduler, start) = (self.scheduler.clone(), Instant::now());
         let locations = loop {
             let question = proto::GetJobStatusParams { job_id: id.clone() };
             let answer = self.ask(scheduler.get_job_status(question)).await?;
             match answer.status.and_then(|status| status.status) {
                 Some(job_status::Status::Successful(done)) => break Ok(done.partition_location),
                 Some(job_status::Status::Failed(failed)) => break Err(remote_error(&failed.error)),
-                Some(_) => tokio::time::sleep(pause).await,
+                Some(_) => {
+                    tokio::time::sleep((start.elapsed() / 32).clamp(SHORTEST, LONGEST)).await
+                }
                 None => break Err(unfetched(&"the scheduler has forgotten their job")),
             }
-            pause = (pause * 2).min(Duration::from_millis(20));
         };
-        self.submitted.lock()[place].1 = false;
-        let outputs = JobOutput::latest(locations?)?;
+        self.submitted.lock().insert(id.clone(), false);
+        let outputs = locations?.into_iter().map(JobOutput::new);
+        let outputs = outputs.collect::<Result<_>>()?;
         Ok(Finished { id, outputs })
+    }
+
+    /// Removes the files of a finished job.
+    pub async fn remove(&self, id: String) {
+        if release(self.scheduler.clone(), id.clone(), false)
+            .await
+            .is_ok()
+        {
+            self.submitted.lock().remove(&id);
+        }
     }
 
     async fn submit(&self, name: &str, plan: &Arc<dyn ExecutionPlan>) -> Result<String> {
@@ -100,7 +116,17 @@ impl Jobs {
         loop {
             let mut request = tonic::Request::new(query.clone());
             ballista_core::version::insert_version_header(request.metadata_mut());
-            let answer = self.scheduler.clone().execute_query(request).await;
+            let (mut scheduler, submitted) = (self.scheduler.clone(), Arc::clone(&self.submitted));
+            // If the chase is cancelled meanwhile, the job must still be noted, to be cancelled too.
+            let answer = tokio::spawn(async move {
+                let answer = scheduler.execute_query(request).await?;
+                if let Some(execute_query_result::Result::Success(job)) = &answer.get_ref().result {
+                    submitted.lock().insert(job.job_id.clone(), true);
+                }
+                Ok(answer)
+            });
+            let answer: Result<_, tonic::Status> = (answer.await)
+                .map_err(|error| Error::new(format!("cannot submit a job: {error}")))?;
             let refusal = match answer.as_ref().map(|answer| &answer.get_ref().result) {
                 Ok(Some(execute_query_result::Result::Success(job))) => {
                     return Ok(job.job_id.clone());
@@ -176,27 +202,27 @@ impl Jobs {
 
     /// Does what dropping does, without holding up a thread.
     pub async fn close(self) {
-        let submitted = std::mem::take(&mut *self.submitted.lock());
-        release(self.scheduler.clone(), submitted).await;
+        release_all(&self.scheduler, &self.submitted).await;
     }
 }
 
 impl Drop for Jobs {
     /// The process may be about to exit, so this waits briefly, on a runtime of its own.
     fn drop(&mut self) {
-        let (address, submitted) = (&self.address, std::mem::take(self.submitted.get_mut()));
-        if submitted.is_empty() {
+        let (address, submitted) = (&self.address, &self.submitted);
+        if Arc::strong_count(submitted) == 1 && submitted.lock().is_empty() {
             return;
         }
-        let release = async { release(connect(address).await.ok()?, submitted).await };
+        let release = async {
+            release_all(&connect(address).await.ok()?, submitted).await;
+            Some(())
+        };
         let run = || {
             let runtime = tokio::runtime::Builder::new_current_thread()
                 .enable_all()
                 .build()
                 .ok()?;
-            let answer = runtime.block_on(async {
-                tokio::time::timeout(Duration::from_millis(700), release).await
-            });
+            let answer = runtime.block_on(async { tokio::time::timeout(FAREWELL, release).await });
             runtime.shutdown_background();
             answer.ok()
         };
@@ -204,23 +230,41 @@ impl Drop for Jobs {
     }
 }
 
-/// Gives up at the first call that fails. The scheduler removes old files itself in the end.
-async fn release(mut scheduler: Scheduler, submitted: Vec<(String, bool)>) -> Option<()> {
-    for (job_id, running) in submitted.into_iter().rev() {
-        if running {
-            answer(scheduler.cancel_job(proto::CancelJobParams { job_id }))
-                .await
-                .ok()?;
-        } else {
-            let remove_stage_ids = Vec::new();
-            let job = proto::CleanJobDataParams {
-                job_id,
-                remove_stage_ids,
-            };
-            answer(scheduler.clean_job_data(job)).await.ok()?;
-        }
+/// What fails is left to the scheduler, which removes old files itself in the end.
+async fn release_all(scheduler: &Scheduler, submitted: &Arc<Submitted>) {
+    let start = Instant::now();
+    while Arc::strong_count(submitted) > 1 && start.elapsed() < FAREWELL / 3 {
+        tokio::time::sleep(SHORTEST).await;
     }
-    Some(())
+    let mut calls = Vec::new();
+    for (job, is_running) in std::mem::take(&mut *submitted.lock()) {
+        calls.push(release(scheduler.clone(), job, is_running));
+    }
+    futures::future::join_all(calls).await;
+}
+
+/// Cancelling a job removes its files too.
+async fn release(mut scheduler: Scheduler, job_id: String, is_running: bool) -> Result<(), String> {
+    if is_running {
+        // A job that is still being planned would not notice.
+        let question = proto::GetJobStatusParams {
+            job_id: job_id.clone(),
+        };
+        while let Some(job) = answer(scheduler.get_job_status(question.clone()))
+            .await?
+            .status
+            && matches!(job.status, Some(job_status::Status::Queued(_)))
+        {
+            tokio::time::sleep(SHORTEST).await;
+        }
+        let job = proto::CancelJobParams { job_id };
+        return answer(scheduler.cancel_job(job)).await.map(drop);
+    }
+    let job = proto::CleanJobDataParams {
+        job_id,
+        remove_stage_ids: Vec::new(),
+    };
+    answer(scheduler.clean_job_data(job)).await.map(drop)
 }
 
 async fn answer<T>(

@@ -1,33 +1,28 @@
-//! Runs chases on Apache Ballista. The client plans; Ballista schedules, shuffles and retries.
+//! Runs chases on Apache Ballista. The client drives the steps of [`crate::steps`], and each is a job
+//! that Ballista schedules, shuffles and retries.
 //!
 //! ```text
-//! AssignmentExec ─► PackExec ─► RouteExec ═ shuffle by bucket ═► SaturationChaseExec ─► ParquetPartsExec
-//!                                   ▲
-//! AssignmentExec ─► PackExec ═► SaturationSetsExec      (only where there are several link keys)
-//!                  (key hashes)
+//! body ─► AssignmentExec ─► TaskExec ─► PostExec ═► shuffle files     the first step, for each mapping
+//!         shuffle files ══► TaskExec ─► PostExec ═► shuffle files     every other step
 //! ```
 //!
-//! `distribute` makes that plan. The rest does not depend on its shape: `placement` keeps from
-//! Ballista what it cannot run, `upload` sends the rows of those parts, and `audit` checks that no
-//! partition was lost.
+//! `runner` makes these jobs, and checks that each task is accounted for exactly once. `placement`
+//! keeps from Ballista the parts of bodies that it cannot run, and `upload` sends their rows.
 
-mod audit;
 mod client;
 mod codec;
 mod delivery;
-mod distribute;
 mod fetch;
 mod functions;
 mod jobs;
-mod pack;
 mod placement;
-mod receipts;
+mod post;
 mod rehearsal;
 mod relabel;
-mod route;
+mod runner;
 mod sendable;
 mod servers;
-mod sets;
+mod task;
 mod task_errors;
 mod upload;
 mod watchdog;

@@ -16,6 +16,7 @@ use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 
 use tokio::net::{TcpListener, TcpStream, lookup_host};
 
+use super::fetch::WorkFolder;
 use super::jobs::{NO_EXECUTORS, unreachable};
 use super::watchdog::{self, Server};
 use super::{ChaseCodec, MESSAGE_BYTES};
@@ -25,8 +26,8 @@ use crate::progress::{Phase, Progress};
 
 /// An executor that is silent for this many seconds is lost, and its tasks run elsewhere.
 const SILENCE: u64 = 10;
-/// A client removes its jobs' files. If it dies they stay this many seconds, which a chase that
-/// reads uploads must not outlast.
+/// A client removes its jobs' files. If it dies they stay this many seconds, which a chase
+/// must not outlast.
 const ABANDONED: u64 = 24 * 60 * 60;
 
 fn failed(doing: &str, error: impl std::fmt::Display) -> Error {
@@ -88,7 +89,7 @@ pub async fn run_scheduler(bind: &str, say: impl Fn(String)) -> Result<()> {
         tokio::select! {
         stopped = start_grpc_service_with_listener(listener, server.clone()) => stopped,
         () = watchdog::watch(server) => Ok(()),
-        () = watchdog::forget_uploads(jobs.as_ref()) => Ok(()),
+        () = watchdog::tidy_up(server, jobs.as_ref()) => Ok(()),
         }
     };
     serve
@@ -121,6 +122,7 @@ pub async fn run_executor(
     let runtime = runtime.with_max_temp_directory_size(u64::MAX).build_arc()?;
     let progress = Arc::new(Progress::default());
     let counted = Arc::clone(&progress);
+    let work_folder = Arc::new(WorkFolder(folder.path().to_owned()));
     let config = ExecutorProcessConfig {
         bind_host: data
             .to_string()
@@ -140,7 +142,8 @@ pub async fn run_executor(
         grpc_max_decoding_message_size: MESSAGE_BYTES as u32,
         grpc_max_encoding_message_size: MESSAGE_BYTES as u32,
         override_config_producer: Some(Arc::new(move || {
-            default_config_producer().with_extension(Arc::clone(&counted))
+            (default_config_producer().with_extension(Arc::clone(&counted)))
+                .with_extension(Arc::clone(&work_folder))
         })),
         override_runtime_producer: Some(Arc::new(move |_| Ok(Arc::clone(&runtime)))),
         override_physical_codec: Some(Arc::new(ChaseCodec::default())),

@@ -1,10 +1,11 @@
-//! Keeps a scheduler from waiting for ever, and from filling its memory.
+//! Keeps a scheduler from waiting for ever, and from filling its memory or its executors' disks.
 
 use std::collections::HashSet;
 use std::time::Duration;
 
-use ballista_core::serde::protobuf::UpdateTaskStatusParams;
+use ballista_core::serde::protobuf::job_status::Status;
 use ballista_core::serde::protobuf::scheduler_grpc_server::SchedulerGrpc;
+use ballista_core::serde::protobuf::{CleanJobDataParams, UpdateTaskStatusParams};
 use ballista_scheduler::cluster::JobState;
 use ballista_scheduler::scheduler_server::SchedulerServer;
 use datafusion_proto::protobuf::{LogicalPlanNode, PhysicalPlanNode};
@@ -63,23 +64,32 @@ async fn offer_tasks(server: &Server, free_all_cores: bool) {
     }
 }
 
-/// Ballista keeps a finished job's plan for an hour, and the plan of an upload holds its rows.
-pub async fn forget_uploads(jobs: &dyn JobState) {
-    let (mut seen, mut uploads) = (HashSet::new(), Vec::new());
+/// Ballista keeps a finished job's plan for an hour, and the plan of an upload holds its rows. And a
+/// task may start or write just after the files of its failed job were removed.
+pub async fn tidy_up(server: &Server, jobs: &dyn JobState) {
+    let (mut seen, mut uploads, mut failed) = (HashSet::new(), Vec::new(), Vec::new());
     loop {
-        // Time enough for their clients to hear that they are done.
+        // Time enough for clients to hear that their uploads are done.
         tokio::time::sleep(6 * TICK).await;
         for job in std::mem::take(&mut uploads) {
             _ = jobs.remove_job(&job).await;
         }
+        for job_id in std::mem::take(&mut failed) {
+            let job = CleanJobDataParams {
+                job_id,
+                remove_stage_ids: Vec::new(),
+            };
+            _ = SchedulerGrpc::clean_job_data(server, tonic::Request::new(job)).await;
+        }
         let finished = jobs.get_jobs().await.unwrap_or_default();
         for job in finished.difference(&seen) {
-            let status = jobs.get_job_status(job).await.ok().flatten();
-            uploads.extend(
-                status
-                    .is_some_and(|status| status.job_name == UPLOAD)
-                    .then(|| job.clone()),
-            );
+            match jobs.get_job_status(job).await.ok().flatten() {
+                Some(status) if status.job_name == UPLOAD => uploads.push(job.clone()),
+                Some(status) if matches!(status.status, Some(Status::Failed(_))) => {
+                    failed.push(status.job_id);
+                }
+                _ => {}
+            }
         }
         seen = finished;
     }

@@ -43,11 +43,15 @@ pub fn settings(options: &ConfigOptions) -> Vec<KeyValuePair> {
     options.optimizer.repartition_file_scans = false;
     let entries = options.entries().into_iter();
     let own = entries.filter(|entry| entry.key.starts_with("datafusion.") && entry.value.is_some());
-    let size = (
-        "ballista.client.grpc_max_message_size".to_owned(),
-        Some(MESSAGE_BYTES.to_string()),
-    );
-    let pairs = own.map(|entry| (entry.key, entry.value)).chain([size]);
+    let ballista = [
+        ("client.grpc_max_message_size", MESSAGE_BYTES.to_string()),
+        // A task then has the memory of one thread, which is what the steps count on.
+        ("scheduler.max_partitions_per_task", "1".to_owned()),
+        // Parcels are packed already, and much of them is hashes.
+        ("shuffle.compression.codec", "none".to_owned()),
+    ];
+    let ballista = ballista.map(|(key, value)| (format!("ballista.{key}"), Some(value)));
+    let pairs = own.map(|entry| (entry.key, entry.value)).chain(ballista);
     pairs
         .map(|(key, value)| KeyValuePair { key, value })
         .collect()

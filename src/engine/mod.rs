@@ -25,6 +25,7 @@ use crate::program::Program;
 use crate::progress::Progress;
 use crate::report::{Report, TraceLine};
 use crate::rows::rows_as_text;
+use crate::steps::Settings;
 use crate::warnings::{WarningKind, warn};
 use run::Run;
 
@@ -166,10 +167,7 @@ impl Job {
             .collect();
         let on_cluster =
             run::cluster(&self.state).is_some() && can_be_sent(&mut scenario, &self.state);
-        let unrepeatable = numbered()
-            .filter(|(_, body)| on_cluster && !plan::is_repeatable(body))
-            .map(|(mapping, _)| mapping)
-            .collect();
+        let in_steps = on_cluster || Settings::ids_per_task(self.state.config_options()).is_some();
         let body_rows = numbered()
             .filter_map(|(mapping, body)| Some((mapping, plan::body_row(body)?)))
             .collect();
@@ -177,7 +175,7 @@ impl Job {
             scenario,
             options: self.options,
             ranked,
-            unrepeatable,
+            in_steps,
             body_rows,
             trace,
             on_cluster,

@@ -16,7 +16,7 @@ use datafusion::physical_plan::{ExecutionPlan, execute_stream};
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::gates;
-use crate::analysis::Analysis;
+use crate::analysis::{Analysis, Description};
 use crate::cores;
 use crate::error::{Error, Result};
 use crate::exec::operator::memory_limit;
@@ -29,6 +29,7 @@ use crate::output::{
 use crate::plan;
 use crate::program::{Body, Program};
 use crate::report::Report;
+use crate::steps::in_steps;
 use crate::warnings::{WarningKind, gate, warn};
 
 /// Other machines that run a chase. A session has one as an `Arc<dyn Cluster>` extension of its config.
@@ -37,7 +38,7 @@ pub trait Cluster: Debug + Send + Sync {
     /// Adjusts the settings that the plan depends on.
     fn configure(&self, config: &mut ConfigOptions);
 
-    /// Rewrites a plan for one machine into one for the cluster.
+    /// Marks what the executors cannot run in a plan whose chase is in steps.
     fn distribute(
         &self,
         state: &SessionState,
@@ -168,6 +169,10 @@ impl Run {
         )
         .await?;
         let physical = plan::physical_plan(&state, &logical).await?;
+        let physical = match self.analysis.description.in_steps {
+            true => in_steps(physical)?,
+            false => physical,
+        };
         Ok((
             logical,
             match self.cluster() {
@@ -326,13 +331,20 @@ impl Run {
                 Err(error) => error,
             };
             let in_body = error.is_operator_out_of_memory();
-            match plans_b.next().filter(|_| in_body) {
+            let description = &self.analysis.description;
+            match in_body.then(|| plans_b.next()).flatten() {
                 Some(change) => change(self.state.config_mut().options_mut()),
                 // The last plan has a hash join only where no other join will do.
                 None if in_body && self.has_hash_join().await? => {
                     return Err(error.hint(
                         "NOT IN cannot spill: write NOT EXISTS instead, or raise --memory-limit",
                     ));
+                }
+                None if error.has_too_many_ids() && !description.in_steps => {
+                    self.analysis = Arc::new(Analysis::new(Description {
+                        in_steps: true,
+                        ..description.clone()
+                    })?);
                 }
                 None => return Err(error),
             }

@@ -56,7 +56,7 @@ pub fn describe(text: &mut String, analysis: &Analysis) {
                 list(pending)
             ));
         }
-        say(format!("holds in memory: {}", memory(stage)));
+        say(format!("holds in memory: {}", memory(analysis, stage)));
     }
     if analysis.shared_classes > 0 {
         let columns = analysis
@@ -64,7 +64,12 @@ pub fn describe(text: &mut String, analysis: &Analysis) {
             .iter()
             .flat_map(|it| shared_columns(analysis, it, |_| true));
         _ = writeln!(text, "ids shared by stages: {}", list(columns));
-        text.push_str("  holds in memory: up to 4 bytes for each firing, and 20 for each id\n");
+        text.push_str(match analysis.description.in_steps {
+            true => {
+                "  holds in memory: in each task as many as fit, which are connected in rounds\n"
+            }
+            false => "  holds in memory: up to 4 bytes for each firing, and 20 for each id\n",
+        });
     }
 }
 
@@ -98,12 +103,17 @@ fn routing(analysis: &Analysis, stage: &Stage) -> &'static str {
         Routing::Whole if analysis.description.on_cluster => {
             "chased as one Saturation Set, in a single task on one executor"
         }
+        Routing::Whole if analysis.description.in_steps => {
+            "chased as one Saturation Set, in a single task"
+        }
         Routing::Whole => "chased as one Saturation Set, whose work all threads share",
     }
 }
 
-fn memory(stage: &Stage) -> &'static str {
+fn memory(analysis: &Analysis, stage: &Stage) -> &'static str {
     match stage.routing {
+        Routing::BySet if analysis.description.in_steps => "one bucket of whole sets for each task",
+        Routing::ByKey if analysis.description.in_steps => "one bucket for each task",
         Routing::ByKey => "one bucket for each thread",
         Routing::BySet => {
             "4 bytes for each assignment, then one bucket of whole sets for each thread"

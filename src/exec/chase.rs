@@ -19,21 +19,12 @@ use super::waves::Waves;
 use crate::analysis::Analysis;
 use crate::error::Result;
 
-/// How assignments reach the partition that chases them.
-#[derive(Debug, Clone)]
-enum Input {
-    /// From an [`ExchangeExec`]. All partitions share its buckets.
-    Shared(Orders),
-    /// As parcels that a shuffle has partitioned by bucket. Each partition has buckets of its own.
-    #[cfg(feature = "cluster")]
-    Shuffled,
-}
-
 pub struct SaturationChaseExec {
     base: Base,
     pub analysis: Arc<Analysis>,
     pub envelope: Arc<Envelope>,
-    input: Input,
+    /// For the [`ExchangeExec`] below. All partitions share its buckets.
+    orders: Orders,
     current: Mutex<Current>,
 }
 
@@ -56,35 +47,20 @@ impl SaturationChaseExec {
         mappings: Vec<Arc<dyn ExecutionPlan>>,
     ) -> Self {
         let exchange = ExchangeExec::new(mappings);
-        let input = Input::Shared(exchange.orders.clone());
+        let orders = exchange.orders.clone();
         Self::new(
             analysis,
             envelope,
-            input,
+            orders,
             partitions,
             vec![Arc::new(exchange)],
-        )
-    }
-
-    #[cfg(feature = "cluster")]
-    pub fn of_parcels(
-        analysis: Arc<Analysis>,
-        envelope: Arc<Envelope>,
-        inputs: Vec<Arc<dyn ExecutionPlan>>,
-    ) -> Self {
-        Self::new(
-            analysis,
-            envelope,
-            Input::Shuffled,
-            partition_count(&inputs[0]),
-            inputs,
         )
     }
 
     fn new(
         analysis: Arc<Analysis>,
         envelope: Arc<Envelope>,
-        input: Input,
+        orders: Orders,
         partitions: usize,
         inputs: Vec<Arc<dyn ExecutionPlan>>,
     ) -> Self {
@@ -97,19 +73,20 @@ impl SaturationChaseExec {
             ),
             analysis,
             envelope,
-            input,
+            orders,
             current: Mutex::default(),
         }
     }
 
     fn with_inputs(&self, inputs: Vec<Arc<dyn ExecutionPlan>>) -> Self {
-        let partitions = match self.input {
-            Input::Shared(_) => self.partitions(),
-            #[cfg(feature = "cluster")]
-            Input::Shuffled => partition_count(&inputs[0]),
-        };
         let (analysis, envelope) = (Arc::clone(&self.analysis), Arc::clone(&self.envelope));
-        Self::new(analysis, envelope, self.input.clone(), partitions, inputs)
+        Self::new(
+            analysis,
+            envelope,
+            self.orders.clone(),
+            self.partitions(),
+            inputs,
+        )
     }
 
     pub fn partitions(&self) -> usize {
@@ -165,17 +142,13 @@ impl ExecutionPlan for SaturationChaseExec {
         context: Arc<TaskContext>,
     ) -> datafusion::error::Result<SendableRecordBatchStream> {
         let (analysis, envelope) = (Arc::clone(&self.analysis), Arc::clone(&self.envelope));
-        let (child, input, metrics) = (
+        let (child, orders, metrics) = (
             Arc::clone(&self.base.inputs[0]),
-            self.input.clone(),
+            self.orders.clone(),
             self.base.metrics.clone(),
         );
         let memory = memory_limit(&context);
-        let (workers, memory, (waves, is_repeat)) = match input {
-            Input::Shared(_) => (self.partitions(), memory, self.join(partition)),
-            #[cfg(feature = "cluster")]
-            Input::Shuffled => (1, memory / self.partitions(), Default::default()),
-        };
+        let (workers, (waves, is_repeat)) = (self.partitions(), self.join(partition));
         let fill = move || async move {
             let metrics = Metrics::new(&metrics, partition, analysis.options().strategy);
             let execution = Arc::new(Execution::new(
@@ -185,43 +158,21 @@ impl ExecutionPlan for SaturationChaseExec {
                 workers,
                 memory,
             ));
-            match input {
-                Input::Shared(orders) => {
-                    let child = if is_repeat {
-                        reset_plan_states(child)?
-                    } else {
-                        child
-                    };
-                    orders.place(Arc::clone(&execution));
-                    for partition in 0..partition_count(&child) {
-                        let mut filling = child.execute(partition, Arc::clone(&context))?;
-                        while filling.try_next().await?.is_some() {}
-                    }
-                }
-                #[cfg(feature = "cluster")]
-                Input::Shuffled => {
-                    read_parcels(&execution, child.execute(partition, context)?).await?
-                }
+            let child = if is_repeat {
+                reset_plan_states(child)?
+            } else {
+                child
+            };
+            orders.place(Arc::clone(&execution));
+            for partition in 0..partition_count(&child) {
+                let mut filling = child.execute(partition, Arc::clone(&context))?;
+                while filling.try_next().await?.is_some() {}
             }
             Waves::new(execution, envelope)
         };
         let ready = async move { waves.get_or_init(fill).await.clone().map(Waves::work) };
         Ok(self.base.stream(stream::once(ready).try_flatten()))
     }
-}
-
-#[cfg(feature = "cluster")]
-async fn read_parcels(execution: &Execution, mut parcels: SendableRecordBatchStream) -> Result<()> {
-    let metrics = &execution.metrics;
-    while let Some(batch) = parcels.try_next().await? {
-        metrics.timed(&metrics.shuffle_time, || {
-            (crate::shuffle::parcel::decode(&batch)?.into_iter()).try_for_each(|(id, packed)| {
-                metrics.assignments.add(packed.rows());
-                execution.keep_block(id, packed)
-            })
-        })?;
-    }
-    Ok(())
 }
 
 #[cfg(test)]

@@ -70,6 +70,15 @@ impl Envelope {
         Ok(RecordBatch::try_new(Arc::clone(&self.schema), columns)?)
     }
 
+    /// The facts in an envelope as it was wrapped.
+    pub fn count_rows(batch: &RecordBatch) -> usize {
+        let lists = batch
+            .columns()
+            .iter()
+            .filter_map(|it| it.as_list_opt::<i32>());
+        lists.map(|lists| lists.values().len()).sum()
+    }
+
     /// Returns the facts of some envelopes, and merges their reports into `report`.
     pub fn open(batch: &RecordBatch, report: &mut Report) -> Result<Vec<(usize, RecordBatch)>> {
         let (tables, reports) = batch.columns().split_at(batch.num_columns() - 1);

@@ -6,6 +6,7 @@ use arrow::array::ArrayRef;
 use datafusion::common::runtime::SpawnedTask;
 use datafusion::execution::TaskContext;
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation, human_readable_size};
+use serde::{Deserialize, Serialize};
 
 use super::metrics::Metrics;
 use crate::analysis::{Analysis, RelationId, RouteId, Routing, SharedId, StageId};
@@ -32,10 +33,21 @@ pub struct Execution {
     interners: IndexVec<StageId, Option<(Interner, MemoryReservation)>>,
     /// Set once all handles are given out.
     shared: OnceLock<IndexVec<SharedId, (SharedClass, MemoryReservation)>>,
+    /// Set if this is one task of a chase in steps. It then has no shared classes.
+    pub relay: Option<Arc<dyn Relay>>,
+}
+
+/// Takes from a task what a chase in one memory keeps for its later waves.
+pub trait Relay: Send + Sync {
+    fn keep(&self, dispatched: Dispatched) -> Result<()>;
+
+    fn note(&self, findings: Findings) -> Result<()>;
+
+    fn hold(&self, what: Held, arrays: Vec<ArrayRef>) -> Result<()>;
 }
 
 /// What a batch that waits for the last wave is.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Serialize, Deserialize)]
 pub enum Held {
     /// Rows that lack their final labels.
     Rows(StageId, RelationId),
@@ -61,6 +73,7 @@ impl Execution {
                 interns.then(|| (Interner::new(stage), reservation(&context, "values")))
             }),
             shared: OnceLock::new(),
+            relay: None,
             progress: context.session_config().get_extension().unwrap_or_default(),
             analysis,
             context,
@@ -107,6 +120,9 @@ impl Execution {
     }
 
     pub fn keep(&self, dispatched: Dispatched) -> Result<()> {
+        if let Some(relay) = &self.relay {
+            return relay.keep(dispatched);
+        }
         match dispatched {
             Dispatched::Block(id, packed) => self.keep_block(id, packed),
             Dispatched::Offers(class, offers) => self.store.push_loose(Lane::Offers(class), offers),
@@ -134,6 +150,9 @@ impl Execution {
     }
 
     pub fn hold(&self, what: Held, arrays: Vec<ArrayRef>) -> Result<()> {
+        if let Some(relay) = &self.relay {
+            return relay.hold(what, arrays);
+        }
         let budget = rows_budget(self.memory).saturating_sub(self.store.resident_bytes());
         self.waiting.push(what, arrays, budget)
     }
@@ -167,7 +186,7 @@ impl Execution {
         }
         let size = human_readable_size(bytes);
         Err(Error::new(format!("connecting {handles} invented values takes {size}, which the memory limit does not leave"))
-            .with_kind(ErrorKind::OutOfMemory)
+            .of_too_many_ids()
             .hint("raise --memory-limit"))
     }
 
@@ -181,6 +200,9 @@ impl Execution {
     }
 
     pub fn note(&self, mut findings: Findings) -> Result<()> {
+        if let Some(relay) = &self.relay {
+            return relay.note(findings);
+        }
         self.shared(findings.class).equate(&mut findings.equalities);
         let offers = Offers::chunk(findings.labels.iter().copied());
         self.store.push_loose(Lane::Offers(findings.class), offers)

@@ -8,7 +8,7 @@ use super::execution::Execution;
 use crate::analysis::{Analysis, AssignmentColumn};
 use crate::error::Result;
 use crate::model::LABEL_TYPE;
-use crate::shuffle::Packer;
+use crate::shuffle::{Dispatched, Packer};
 
 /// For each feed, the packers that no worker is using.
 pub struct Feeds(Vec<Mutex<Vec<Packer>>>);
@@ -43,7 +43,7 @@ impl Feeds {
                 .pop()
                 .unwrap_or_else(|| Packer::new(route, budget));
             for packed in packer.push(&assignments.collect::<Result<Vec<_>, _>>()?)? {
-                execution.keep_block(route.id, packed)?;
+                execution.keep(Dispatched::Block(route.id, packed))?;
             }
             idle.lock().push(packer);
         }
@@ -58,7 +58,8 @@ impl Feeds {
             .flat_map(|idle| std::mem::take(&mut *idle.lock()))
         {
             let id = packer.route().id;
-            (packer.finish().into_iter()).try_for_each(|it| execution.keep_block(id, it))?;
+            (packer.finish().into_iter())
+                .try_for_each(|it| execution.keep(Dispatched::Block(id, it)))?;
         }
         Ok(())
     }

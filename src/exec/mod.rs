@@ -30,8 +30,10 @@ pub use assignment::{AssignmentExec, AssignmentSpec};
 pub use chase::SaturationChaseExec;
 pub use compact::compact_kept_batches;
 pub use envelope::Envelope;
-#[cfg(feature = "cluster")]
 pub use exchange::ExchangeExec;
-pub use execution::blocking;
+pub use execution::{Execution, Held, Relay, blocking};
+pub use metrics::Metrics;
 pub use parts::{ParquetPartsExec, Written};
+pub use routing::{conclude, observe};
 pub use sorts::share_among_sorts;
+pub use waves::{FinalLabels, Wave, release};

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
-use datafusion::execution::memory_pool::MemoryLimit;
+use datafusion::execution::memory_pool::{MemoryLimit, MemoryPool};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::EquivalenceProperties;
 use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
@@ -65,6 +65,22 @@ pub fn memory_limit(context: &TaskContext) -> usize {
         MemoryLimit::Finite(bytes) => bytes,
         _ => usize::MAX / 1024,
     }
+}
+
+/// A copy of `context` that has another memory pool.
+pub fn with_pool(context: &TaskContext, pool: Arc<dyn MemoryPool>) -> TaskContext {
+    let mut runtime = context.runtime_env().as_ref().clone();
+    runtime.memory_pool = pool;
+    TaskContext::new(
+        context.task_id(),
+        context.session_id(),
+        context.session_config().clone(),
+        context.scalar_functions().clone(),
+        context.higher_order_functions().clone(),
+        context.aggregate_functions().clone(),
+        context.window_functions().clone(),
+        Arc::new(runtime),
+    )
 }
 
 /// The methods of `ExecutionPlan` for an operator that has a `base`, no expressions, and a method

@@ -7,7 +7,7 @@ use datafusion::execution::memory_pool::human_readable_size;
 
 use super::execution::{Caller, Execution};
 use crate::analysis::{BlockId, ClassId, Evidence, Policy, Route, Routing, Source, Stage, StageId};
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{Error, Result};
 use crate::index::IndexVec;
 use crate::rows::{Chunk, Column, Dictionary, LargeColumn};
 use crate::shuffle::{CHUNK_ROWS, Lane, Packed, Piece, Sets, Sorted, join_links, mix, sort_links};
@@ -91,13 +91,12 @@ pub fn route_loose(execution: &Execution, id: StageId, caller: &Caller) -> Resul
 
 fn too_many(rows: usize) -> Error {
     if u32::try_from(rows).is_err() {
-        return Error::new(
-            "tables with several link keys can have at most 4 billion assignments on one machine",
-        );
+        return Error::new("one search for Saturation Sets takes at most 4 billion assignments")
+            .of_too_many_ids();
     }
     let size = human_readable_size(rows * 4);
     Error::new(format!("finding the Saturation Sets of {rows} assignments takes {size}, which the memory limit does not leave"))
-        .with_kind(ErrorKind::OutOfMemory)
+        .of_too_many_ids()
         .hint("raise --memory-limit")
 }
 
@@ -148,7 +147,9 @@ impl Router<'_> {
                 Cow::Owned(all)
             }
         };
-        for slot in &self.stage.blocks[batch.block].slots {
+        // A task's assignments come with their labels.
+        let slots = self.stage.blocks[batch.block].slots.iter();
+        for slot in slots.filter(|_| self.execution.relay.is_none()) {
             let class = &self.stage.classes[slot.class];
             if let (
                 Source::Shared {
@@ -214,20 +215,25 @@ impl Router<'_> {
                 self.with_chunk(batch, |chunk| observe(stage, batch.block, &chunk, is_first))
             },
         )?;
-        let mut all = stage.classes.map(|class| Evidence {
-            settled: class.policy == Policy::Fail,
-            distinct: 0,
-        });
-        for (class, own) in seen.into_iter().flatten() {
-            all[class].settled &= own.settled;
-            all[class].distinct = all[class].distinct.max(own.distinct);
-        }
-        Ok(all)
+        Ok(conclude(stage, seen.into_iter().flatten()))
     }
 }
 
+/// What all the chunks that were observed show together.
+pub fn conclude(
+    stage: &Stage,
+    seen: impl Iterator<Item = (ClassId, Evidence)>,
+) -> IndexVec<ClassId, Evidence> {
+    let mut all = stage.classes.map(|class| Evidence {
+        settled: class.policy == Policy::Fail,
+        distinct: 0,
+    });
+    seen.for_each(|(class, own)| all[class].include(own));
+    all
+}
+
 /// What each cell of a chunk's assignments shows about its class.
-fn observe(
+pub fn observe(
     stage: &Stage,
     block: BlockId,
     chunk: &Chunk,

@@ -13,7 +13,7 @@ use datafusion::execution::memory_pool::{
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::sorts::sort::SortExec;
 
-use super::operator::partition_count;
+use super::operator::{partition_count, with_pool};
 
 /// How DataFusion's names for a sort's buffer and for its merge begin.
 const SORTER: &str = "ExternalSorter";
@@ -30,24 +30,14 @@ pub fn share_among_sorts(
     else {
         return context;
     };
-    let mut runtime = context.runtime_env().as_ref().clone();
-    runtime.memory_pool = Arc::new(SortShares {
-        pool: runtime.memory_pool,
+    let pool = Arc::new(SortShares {
+        pool: Arc::clone(context.memory_pool()),
         share: limit / 2 / at_once / sorts,
     });
     let mut config = context.session_config().clone();
     // A merge is sure of its share, so nothing need be set aside for it.
     config.options_mut().execution.sort_spill_reservation_bytes = 0;
-    Arc::new(TaskContext::new(
-        context.task_id(),
-        context.session_id(),
-        config,
-        context.scalar_functions().clone(),
-        context.higher_order_functions().clone(),
-        context.aggregate_functions().clone(),
-        context.window_functions().clone(),
-        Arc::new(runtime),
-    ))
+    Arc::new(with_pool(&context, pool).with_session_config(config))
 }
 
 /// Each partition sorts on its own.

@@ -16,12 +16,11 @@ use super::feeds::Feeds;
 use super::queue::{Queue, Tables};
 use super::routing;
 use super::unit::Units;
-use crate::analysis::{SharedId, StageId};
+use crate::analysis::{Analysis, SharedId, StageId};
 use crate::error::Result;
 use crate::index::{Idx, each};
 use crate::label::Handle;
 use crate::report::Report;
-use crate::shuffle::SharedClass;
 
 pub struct Waves {
     units: Arc<Units>,
@@ -96,30 +95,80 @@ impl Waves {
         let execution = &self.units.execution;
         let _timer = execution.metrics.elapsed.timer();
         match execution.waiting.pop()?.filter(|_| self.units.wants_rows()) {
-            Some((held, arrays)) => Ok(Some(vec![self.release(held, arrays)?])),
+            Some((held, arrays)) => {
+                let (analysis, envelope) = (&execution.analysis, &self.envelope);
+                Ok(Some(vec![release(
+                    analysis,
+                    envelope,
+                    &**execution,
+                    held,
+                    arrays,
+                )?]))
+            }
             None => Ok(None),
         }
     }
+}
 
-    fn release(&self, held: Held, mut arrays: Vec<ArrayRef>) -> Result<(usize, RecordBatch)> {
-        let execution = &self.units.execution;
-        let table = match held {
-            Held::Conflicts => self.envelope.tables.len() - 1,
-            Held::Rows(stage, relation) => {
-                let stage = &execution.analysis.stages[stage];
-                let handles = arrays.split_off(arrays.len() - stage.pending(relation).count());
-                for ((column, class), handles) in stage.pending(relation).zip(handles) {
-                    arrays[column] =
-                        final_labels(execution.shared(class), &handles, &arrays[column])?;
-                }
-                stage.relations[relation].table
-            }
-        };
-        Ok((
-            table,
-            RecordBatch::try_new(Arc::clone(&self.envelope.tables[table]), arrays)?,
-        ))
+/// One wave alone, as a task of a chase in steps has it.
+pub struct Wave {
+    units: Arc<Units>,
+    queue: Arc<Queue>,
+}
+
+impl Wave {
+    /// All its assignments are in the execution's store.
+    pub async fn prepare(execution: Execution, wave: usize) -> Result<Self> {
+        let feeds = Feeds::new(&execution.analysis);
+        let units = Arc::new(Units::new(feeds, Arc::new(execution)));
+        let own = Arc::clone(&units);
+        let queue = blocking(move |caller| prepare(own, wave, &caller)).await?;
+        Ok(Self { units, queue })
     }
+
+    pub async fn next_tables(&self, report: &mut Report) -> Result<Option<Tables>> {
+        let tables = self.queue.next_tables(report).await?;
+        if tables.is_none() {
+            self.units.feeds.finish(&self.units.execution)?;
+        }
+        Ok(tables)
+    }
+}
+
+/// The labels of shared unknowns after the last wave, as they are stored.
+pub trait FinalLabels {
+    fn of(&self, class: SharedId, handles: impl Iterator<Item = Handle>) -> Result<Vec<[u8; 16]>>;
+}
+
+impl FinalLabels for Execution {
+    fn of(&self, class: SharedId, handles: impl Iterator<Item = Handle>) -> Result<Vec<[u8; 16]>> {
+        Ok(self.shared(class).labels(handles))
+    }
+}
+
+/// The table of a batch that has waited, and its finished rows.
+pub fn release(
+    analysis: &Analysis,
+    envelope: &Envelope,
+    labels: &impl FinalLabels,
+    held: Held,
+    mut arrays: Vec<ArrayRef>,
+) -> Result<(usize, RecordBatch)> {
+    let table = match held {
+        Held::Conflicts => envelope.tables.len() - 1,
+        Held::Rows(stage, relation) => {
+            let stage = &analysis.stages[stage];
+            let handles = arrays.split_off(arrays.len() - stage.pending(relation).count());
+            for ((column, class), handles) in stage.pending(relation).zip(handles) {
+                arrays[column] = final_labels(labels, class, &handles, &arrays[column])?;
+            }
+            stage.relations[relation].table
+        }
+    };
+    Ok((
+        table,
+        RecordBatch::try_new(Arc::clone(&envelope.tables[table]), arrays)?,
+    ))
 }
 
 /// Gives every assignment of a wave its bucket, and queues the buckets.
@@ -136,7 +185,7 @@ fn prepare(units: Arc<Units>, wave: usize, caller: &Caller) -> Result<Arc<Queue>
         for &stage in &stages {
             let classes = execution.analysis.stages[stage].classes.iter();
             for class in classes
-                .filter(|class| class.read)
+                .filter(|class| class.read && execution.relay.is_none())
                 .filter_map(|class| class.shared)
             {
                 execution.settle(class, caller)?;
@@ -160,10 +209,15 @@ fn settle_all(execution: &Execution, caller: &Caller) -> Result<Report> {
 }
 
 /// The labels of `handles`, and those of `own` in the rows that have no handle.
-fn final_labels(class: &SharedClass, handles: &ArrayRef, own: &ArrayRef) -> Result<ArrayRef> {
+fn final_labels(
+    all: &impl FinalLabels,
+    class: SharedId,
+    handles: &ArrayRef,
+    own: &ArrayRef,
+) -> Result<ArrayRef> {
     let handles = handles.as_primitive::<UInt32Type>();
     let labels = match handles.nulls().filter(|nulls| nulls.null_count() > 0) {
-        None => class.labels(handles.values().iter().map(|&it| Handle(it))),
+        None => all.of(class, handles.values().iter().map(|&it| Handle(it)))?,
         Some(nulls) => {
             let mut labels = own
                 .as_fixed_size_binary()
@@ -171,7 +225,10 @@ fn final_labels(class: &SharedClass, handles: &ArrayRef, own: &ArrayRef) -> Resu
                 .as_chunks()
                 .0
                 .to_vec();
-            let found = class.labels(nulls.valid_indices().map(|row| Handle(handles.value(row))));
+            let found = all.of(
+                class,
+                nulls.valid_indices().map(|row| Handle(handles.value(row))),
+            )?;
             (nulls.valid_indices().zip(found)).for_each(|(row, label)| labels[row] = label);
             labels
         }

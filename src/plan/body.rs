@@ -4,9 +4,9 @@ use std::collections::HashSet;
 
 use arrow::datatypes::DataType;
 use datafusion::common::stats::Precision;
-use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
+use datafusion::common::tree_node::TreeNode;
 use datafusion::execution::SessionState;
-use datafusion::logical_expr::{Distinct, Expr, LogicalPlan, LogicalPlanBuilder};
+use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder};
 use datafusion::physical_plan::{StatisticsArgs, StatisticsContext};
 
 use super::planner::physical_plan;
@@ -134,30 +134,4 @@ pub fn has_join(body: &Body) -> bool {
     body.plan
         .exists(|plan| Ok(matches!(plan, LogicalPlan::Join(_))))
         .unwrap_or(false)
-}
-
-/// Whether running the body again gives the same rows.
-pub fn is_repeatable(body: &Body) -> bool {
-    let mut repeatable = !body
-        .values
-        .iter()
-        .chain(&body.priority)
-        .any(Expr::is_volatile);
-    _ = body.plan.apply_with_subqueries(|plan| {
-        let by_order = match plan {
-            LogicalPlan::Limit(_)
-            | LogicalPlan::Window(_)
-            | LogicalPlan::Distinct(Distinct::On(_)) => true,
-            LogicalPlan::Aggregate(aggregate) => aggregate.aggr_expr.iter().any(depends_on_order),
-            _ => false,
-        };
-        repeatable &= !by_order && !plan.expressions().iter().any(Expr::is_volatile);
-        Ok(TreeNodeRecursion::Continue)
-    });
-    repeatable
-}
-
-/// Even a sum does, if it is of floats.
-fn depends_on_order(aggregate: &Expr) -> bool {
-    !matches!(aggregate.clone().unalias(), Expr::AggregateFunction(call) if matches!(call.func.name(), "count" | "min" | "max"))
 }

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::LogicalPlan;
 
-pub use body::{body_row, has_join, is_repeatable};
+pub use body::{body_row, has_join};
 pub use planner::physical_plan;
 
 use crate::analysis::Analysis;

@@ -19,6 +19,7 @@ use futures::TryStreamExt;
 use crate::error::Result;
 use crate::progress::{Phase, Progress};
 use crate::sql::{Parameters, Script, with_stack};
+use crate::steps::Settings;
 use crate::warnings::{Warning, WarningKind, Warnings, warn};
 use run::{Run, Workspace};
 
@@ -42,6 +43,7 @@ impl ChaseSession {
         context.add_analyzer_rule(Arc::new(offset::OffsetAfterSort));
         let (state, warnings) = (context.state_ref(), Arc::<Warnings>::default());
         (state.write().config_mut()).set_extension(Arc::clone(&warnings));
+        (state.write().config_mut().options_mut().extensions).insert(Settings::default());
         Self {
             context,
             progress: Arc::default(),

@@ -36,9 +36,11 @@ impl Handles {
     ) -> Result<impl Iterator<Item = Handle> + Clone + use<>> {
         let first = self.0[class].fetch_add(count, Relaxed);
         if first + count >= Handle::NONE.index() {
-            return Err(Error::new(
-                "one column can have at most 4 billion invented values on one machine",
-            ));
+            return Err(
+                Error::new("one task can invent at most 4 billion values for a column")
+                    .of_too_many_ids()
+                    .hint("raise datafusion.execution.target_partitions"),
+            );
         }
         Ok((first..first + count).map(Handle::new))
     }

@@ -4,6 +4,7 @@ use crate::analysis::Route;
 use crate::rows::{Chunk, bytes};
 
 /// Spreads a number over all bits.
+#[inline]
 pub fn mix(value: u64) -> u64 {
     bytes::hash_word(value, 0)
 }

@@ -14,8 +14,6 @@ mod dispatcher;
 mod link;
 mod namer;
 mod packer;
-#[cfg(feature = "cluster")]
-pub mod parcel;
 mod set_search;
 mod sets;
 mod shared;
@@ -24,10 +22,9 @@ mod spill;
 mod store;
 mod waiting;
 
+pub use cache::RowCache;
 pub use dispatcher::{Dispatched, Dispatcher, Handles};
-pub use link::mix;
-#[cfg(feature = "cluster")]
-pub use link::{for_each_link, one_link};
+pub use link::{for_each_link, mix, one_link};
 pub use packer::{CHUNK_ROWS, Packed, Packer, null_rows};
 pub use set_search::{join_links, sort_links};
 pub use sets::Sets;

@@ -22,7 +22,7 @@ const CACHED_ROWS: usize = 1 << 18;
 
 pub enum Packed {
     Routed(Sorted),
-    /// Assignments whose bucket depends on their Saturation Set, or on labels yet to come.
+    /// Assignments whose bucket depends on their Saturation Set, on labels yet to come, or on steps.
     Loose(Chunk),
 }
 
@@ -31,7 +31,7 @@ impl Packed {
     pub fn new(route: &Route, chunk: &mut Chunk) -> Vec<Self> {
         let packed = match route.routing {
             _ if chunk.rows() == 0 => Vec::new(),
-            _ if route.awaits_labels => vec![Self::Loose(chunk.detach())],
+            _ if route.awaits_labels || route.leaves_task => vec![Self::Loose(chunk.detach())],
             Routing::BySet => vec![Self::Loose(chunk.detach())],
             Routing::ByKey => {
                 let sorted = Sorted::by_hash(chunk, one_link(route, chunk).into_iter());

@@ -19,13 +19,6 @@ impl<I: Idx> Sets<I> {
         self.0.len()
     }
 
-    /// Adds a member in a set of its own.
-    #[cfg(feature = "cluster")]
-    pub fn add(&mut self) -> I {
-        self.0.push(AtomicU32::new(self.0.len() as u32));
-        I::new(self.0.len() - 1)
-    }
-
     #[inline]
     fn parent(&self, member: I) -> I {
         I::new(self.0[member.index()].load(Relaxed) as usize)

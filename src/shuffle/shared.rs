@@ -1,6 +1,7 @@
 //! The unknowns of a class that several stages have. This is the one step that sees all of a class,
 //! and it sees no rows: 4 bytes for each handle, and 20 for each unknown that is left.
 
+use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use parking_lot::{Mutex, RwLock};
@@ -39,6 +40,20 @@ impl Offers {
             columns: vec![Column::from_numbers(handles), labels, firings],
         }
     }
+
+    pub fn read(offers: &Chunk) -> impl Iterator<Item = (Handle, u128, u32)> {
+        let [handles, labels, firings] = [0, 1, 2].map(|at| &offers.columns[at]);
+        let offers = handles.numbers(0..handles.len()).zip(labels.values());
+        offers.enumerate().map(move |(row, (handle, &label))| {
+            (handle, u128::from_ne_bytes(label), firings_at(firings, row))
+        })
+    }
+}
+
+#[inline]
+fn firings_at(firings: &Column, row: usize) -> u32 {
+    let bytes = firings.get(row).and_then(<[u8]>::first_chunk);
+    bytes.map_or(1, |bytes| u32::from_ne_bytes(*bytes))
 }
 
 pub struct SharedClass {
@@ -169,12 +184,37 @@ impl SharedClass {
         reserve(bytes(count as usize))
     }
 
+    /// Takes further offers, in a class that is settled.
+    pub fn offer(&mut self, offers: &Chunk) {
+        let mut unknowns = std::mem::take(self.unknowns.get_mut());
+        let shards = Vec::from_iter(unknowns.shards.drain(..).map(Mutex::new));
+        self.accept(&unknowns, &shards, offers, 0..offers.rows());
+        (unknowns.shards).extend(shards.into_iter().map(Mutex::into_inner));
+        *self.unknowns.get_mut() = unknowns;
+    }
+
+    /// The roots among some handles that were offered a label, each with the sum of its offers.
+    pub fn offered(&self, handles: Range<usize>) -> Vec<(Handle, u128, u32)> {
+        let unknowns = self.unknowns.read();
+        let roots = handles.map(Handle::new).filter(|&it| self.sets.is_root(it));
+        let offer = |root: Handle| {
+            let (shard, at) = unknowns.place(root);
+            let Unknown { label, firings } = unknowns.shards[shard][at];
+            (firings > 0).then_some((root, u128::from_ne_bytes(label), firings))
+        };
+        roots.filter_map(offer).collect()
+    }
+
+    pub fn roots(&self, handles: impl Iterator<Item = Handle>) -> Vec<Handle> {
+        self.sets.roots(handles)
+    }
+
     fn accept(
         &self,
         places: &Unknowns,
         shards: &[Mutex<Vec<Unknown>>],
         offers: &Chunk,
-        rows: std::ops::Range<usize>,
+        rows: Range<usize>,
     ) {
         let [handles, labels, firings] = &offers.columns[..] else {
             return;
@@ -182,10 +222,7 @@ impl SharedClass {
         let roots = self.sets.roots(handles.numbers(rows.clone()));
         let places = Vec::from_iter(roots.into_iter().map(|root| places.place(root)));
         let labels = &labels.values::<16>()[rows.clone()];
-        let firings = |at: usize| {
-            let bytes = firings.get(rows.start + at).and_then(<[u8]>::first_chunk);
-            bytes.map_or(1, |bytes| u32::from_ne_bytes(*bytes))
-        };
+        let firings = |at: usize| firings_at(firings, rows.start + at);
         threads::visit_shards(
             shards,
             (0..).zip(places.iter().map(|it| it.0)),

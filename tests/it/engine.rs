@@ -168,25 +168,6 @@ async fn a_set_that_cannot_fit_says_how_large_it_is() {
     assert_eq!(session.context().runtime_env().memory_pool.reserved(), 0);
 }
 
-#[tokio::test]
-async fn ids_that_cannot_fit_are_counted() {
-    let session = Setup {
-        memory_limit: Some(100 << 10),
-        batch_size: 256,
-        ..Setup::default()
-    }
-    .session();
-    let error = error(&session, &(chain(30_000) + "CHASE")).await;
-    assert_eq!(error.kind(), ErrorKind::OutOfMemory);
-    assert!(
-        error
-            .to_string()
-            .contains("connecting 30000 invented values"),
-        "{error}"
-    );
-    assert_eq!(session.context().runtime_env().memory_pool.reserved(), 0);
-}
-
 #[test]
 fn columns_and_filters_reach_the_scan() {
     let sandbox = Sandbox::new().with_examples();

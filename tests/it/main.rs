@@ -34,6 +34,7 @@ mod slt;
 mod source_queries;
 mod sources;
 mod stages;
+mod steps;
 mod support;
 mod text_files;
 mod verify;

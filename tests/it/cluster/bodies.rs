@@ -262,7 +262,7 @@ async fn each_body_runs_where_it_should_and_gives_the_local_rows() {
     assert!(misplaced.is_empty(), "{}", misplaced.join("\n\n"));
 }
 
-/// A task then runs partitions of several mappings, and none of the others.
+/// Their jobs then run side by side.
 #[tokio::test(flavor = "multi_thread")]
 async fn all_bodies_in_one_chase_give_the_local_rows() {
     let (_servers, sessions) = sessions().await;

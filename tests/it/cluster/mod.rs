@@ -5,6 +5,7 @@ mod conditions;
 #[cfg(feature = "delta")]
 mod delta;
 mod own_scheduler;
+mod rounds;
 mod servers;
 mod text_files;
 
@@ -146,15 +147,16 @@ fn a_cluster_gives_the_local_result() {
             files_under(&cluster.s3.path("failed")),
             Vec::<String>::new()
         );
+        cluster.servers.wait_until_tidy();
     }
 
     let plan = cluster
         .run("EXPLAIN CHASE; EXPLAIN ANALYZE CHASE")
         .success();
     for text in [
-        "single task on one executor",
-        "PackExec: link-key hashes",
-        "packed_bytes=",
+        "round 1: connecting ids",
+        "The job of mapping visits",
+        "shuffled_bytes=",
     ] {
         assert!(plan.contains(text), "{plan}");
     }
@@ -211,6 +213,7 @@ fn an_interrupt_cancels_the_job() {
     assert_eq!(client.status(), Some(130));
     // The uploads are still held, so the executor has room for this job only if that one has ended.
     cluster.run("CHASE").success();
+    cluster.servers.wait_until_tidy();
 }
 
 #[test]

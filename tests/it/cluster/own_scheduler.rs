@@ -3,14 +3,14 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
-use ballista_core::execution_plans::ShuffleReaderExec;
-use ballista_core::serde::BallistaPhysicalExtensionCodec;
 use ballista_scheduler::cluster::BallistaCluster;
 use ballista_scheduler::config::SchedulerConfig;
 use ballista_scheduler::scheduler_process::{create_scheduler, start_grpc_service_with_listener};
+use datafusion::datasource::memory::MemorySourceConfig;
+use datafusion::datasource::source::DataSourceExec;
 use datafusion::error::Result;
 use datafusion::execution::TaskContext;
-use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
+use datafusion::physical_plan::ExecutionPlan;
 use datafusion_chase::ChaseCodec;
 use datafusion_proto::physical_plan::{PhysicalExtensionCodec, PhysicalProtoConverterExtension};
 use datafusion_proto::protobuf::{LogicalPlanNode, PhysicalPlanNode};
@@ -20,37 +20,22 @@ use super::servers::Servers;
 use crate::s3_server::files_under;
 use crate::support::{Sandbox, error, rows};
 
-/// Tells no task about the output of the first task of one stage.
+/// Has the last task of some jobs do the work of the first again.
 #[derive(Debug, Default)]
 struct Forgetful {
-    /// Stages count from 1.
-    stage: AtomicUsize,
-    ballista: BallistaPhysicalExtensionCodec,
+    /// The jobs of mappings have two inputs, and those of later steps one.
+    inputs: AtomicUsize,
+    chase: ChaseCodec,
 }
 
 impl PhysicalExtensionCodec for Forgetful {
     fn try_encode(
         &self,
-        mut plan: Arc<dyn ExecutionPlan>,
+        plan: Arc<dyn ExecutionPlan>,
         buffer: &mut Vec<u8>,
         converter: &dyn PhysicalProtoConverterExtension,
     ) -> Result<()> {
-        if let Some(reader) = plan.downcast_ref::<ShuffleReaderExec>()
-            && reader.stage_id == self.stage.load(SeqCst)
-        {
-            let mut kept = reader.partition.clone();
-            for outputs in &mut kept {
-                outputs.retain(|output| output.file_id != Some(0));
-            }
-            let partitioning = plan.output_partitioning().clone();
-            plan = Arc::new(ShuffleReaderExec::try_new(
-                reader.stage_id,
-                kept,
-                plan.schema(),
-                partitioning,
-            )?);
-        }
-        self.ballista.try_encode(plan, buffer, converter)
+        self.chase.try_encode(plan, buffer, converter)
     }
 
     fn try_decode(
@@ -60,7 +45,16 @@ impl PhysicalExtensionCodec for Forgetful {
         context: &TaskContext,
         converter: &dyn PhysicalProtoConverterExtension,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        self.ballista.try_decode(buffer, inputs, context, converter)
+        let plan = self.chase.try_decode(buffer, inputs, context, converter)?;
+        if plan.name() != "TaskExec" || inputs.len() != self.inputs.load(SeqCst) {
+            return Ok(plan);
+        }
+        let scan = inputs[0].downcast_ref::<DataSourceExec>().unwrap();
+        let table = scan.data_source().downcast_ref::<MemorySourceConfig>();
+        let (mut tasks, mut inputs) = (table.unwrap().partitions().to_vec(), inputs.to_vec());
+        *tasks.last_mut().unwrap() = tasks[0].clone();
+        inputs[0] = MemorySourceConfig::try_new_exec(&tasks, scan.schema(), None)?;
+        self.chase.try_decode(buffer, &inputs, context, converter)
     }
 }
 
@@ -70,7 +64,7 @@ async fn start(codec: Arc<Forgetful>) -> Servers {
     let config = SchedulerConfig {
         external_host: address.ip().to_string(),
         bind_port: address.port(),
-        override_physical_codec: Some(Arc::new(ChaseCodec::wrapping(codec))),
+        override_physical_codec: Some(codec),
         ..SchedulerConfig::default()
     };
     let state = BallistaCluster::new_from_config(&config).await.unwrap();
@@ -103,7 +97,7 @@ async fn the_clients_rows_may_be_larger_than_a_message() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_lost_partition_stops_the_publishing() {
+async fn a_lost_or_repeated_partition_stops_the_publishing() {
     let codec = Arc::new(Forgetful::default());
     let servers = start(Arc::clone(&codec)).await;
     let (session, folder) = (servers.session().await, servers.sandbox.path("gold"));
@@ -111,23 +105,21 @@ async fn a_lost_partition_stops_the_publishing() {
     let definitions = "
         CREATE TARGET TABLE identity (identifier BIGINT PRIMARY KEY, person SURROGATE);
         CREATE MAPPING one AS INSERT INTO identity (identifier) SELECT value FROM range(9);
-        CREATE MAPPING pairs AS FOR EACH (SELECT value FROM range(50)) AS r EXISTS p
+        CREATE MAPPING pairs AS FOR EACH (SELECT value FROM range(50) GROUP BY value) AS r EXISTS p
           INSERT INTO identity VALUES (value, p) INSERT INTO identity VALUES (value + 5, p);";
-    let plan = rows(&session, &format!("{definitions} EXPLAIN ANALYZE {chase}"))
-        .await
-        .concat();
-    let (stages, files) = (plan.matches("Stage ").count(), files_under(&folder));
-    assert!(stages > 3, "{plan}");
-    let mut messages = String::new();
-    for stage in 1..stages {
-        codec.stage.store(stage, SeqCst);
+    rows(
+        &session,
+        &format!("{definitions} SET chase.ids_per_task = 20; {chase}"),
+    )
+    .await;
+    let files = files_under(&folder);
+    for (inputs, subject) in [
+        (2, "partitions of mapping pairs"),
+        (1, "partitions of a step"),
+    ] {
+        codec.inputs.store(inputs, SeqCst);
         let message = error(&session, &chase).await.to_string();
-        assert!(message.contains("the cluster accounted for"), "{message}");
+        assert!(message.contains(subject), "{message}");
         assert_eq!(files_under(&folder), files);
-        messages.push_str(&message);
     }
-    assert!(
-        messages.contains("0 of the 1 partitions of mapping"),
-        "{messages}"
-    );
 }

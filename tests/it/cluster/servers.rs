@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use datafusion_chase::{ChaseSession, on_cluster};
 
-use crate::s3_server::wait_until;
+use crate::s3_server::{files_under, wait_until};
 use crate::support::{Sandbox, session};
 
 pub struct Process(pub Child);
@@ -87,6 +87,11 @@ impl Servers {
 
     pub fn log(&self, name: &str) -> String {
         fs::read_to_string(self.sandbox.path(&format!("{name}.log"))).unwrap()
+    }
+
+    /// Waits until the executors have no file of any job.
+    pub fn wait_until_tidy(&self) {
+        wait_until(|| files_under(&self.sandbox.tmp()).is_empty());
     }
 
     /// A new session whose chases run on these servers.

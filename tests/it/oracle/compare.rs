@@ -55,7 +55,8 @@ pub fn with_other_runs(
             .for_each(|source| source.rows.shuffle(rng));
         identical((variant, outcome), (other, &other.run(&shuffled)?))?;
     }
-    Ok(())
+    let stepped = variant.in_steps(case).unverified();
+    identical((variant, outcome), (stepped, &stepped.run(case)?))
 }
 
 pub fn identical(first: (Variant, &Outcome), second: (Variant, &Outcome)) -> Result<(), Fault> {

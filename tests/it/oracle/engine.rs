@@ -37,6 +37,8 @@ pub struct Variant {
     pub core: bool,
     /// Whether `VERIFY` must accept the result.
     pub verify: bool,
+    /// Unless it is 0, the chase runs in steps.
+    pub ids_per_task: usize,
 }
 
 impl Default for Variant {
@@ -48,6 +50,7 @@ impl Default for Variant {
             on_conflict: "fail",
             core: false,
             verify: true,
+            ids_per_task: 0,
         }
     }
 }
@@ -73,6 +76,12 @@ impl Variant {
             batch_size: rng.random_range(1..=2),
             memory_limit: rng.random_bool(0.3).then_some(64 << 20),
         };
+        self
+    }
+
+    /// With so few ids for a task that connecting them takes rounds.
+    pub fn in_steps(mut self, case: &Case) -> Self {
+        self.ids_per_task = (case.rows() / 2).max(3);
         self
     }
 
@@ -117,6 +126,7 @@ impl Variant {
             format!("-- with --memory-limit {bytes}\n")
         }) + &setting("target_partitions", self.setup.partitions)
             + &setting("batch_size", self.setup.batch_size)
+            + &format!("SET chase.ids_per_task = {};\n", self.ids_per_task)
             + "CHASE INTO 'out' "
             + &self.options()
     }
@@ -190,6 +200,10 @@ impl Variant {
 
     fn session(&self, case: &Case) -> ChaseSession {
         let session = self.setup.session();
+        let (state, ids) = (session.context().state_ref(), self.ids_per_task.to_string());
+        (state.write().config_mut().options_mut())
+            .set("chase.ids_per_task", &ids)
+            .unwrap();
         for index in 0..case.sources.len() {
             let table = Arc::new(source_table(case, index, self.setup));
             session

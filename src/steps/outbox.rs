@@ -1,0 +1,304 @@
+//! Gathers what a task sends into batches of addressed parcels.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, LazyLock};
+
+use arrow::array::{Array, AsArray, LargeBinaryArray, RecordBatch, UInt32Array};
+use arrow::buffer::{Buffer, OffsetBuffer};
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use futures::channel::mpsc::UnboundedSender;
+
+use super::grid::{Grid, Ids, MOST_SHARD_BITS, Reason, Topic};
+use super::parcel::{Head, Message, Messages, push_frame};
+use crate::analysis::RouteId;
+use crate::error::Result;
+use crate::rows::{BUCKETS, Chunk, Share};
+
+pub static SCHEMA: LazyLock<SchemaRef> = LazyLock::new(|| {
+    Arc::new(Schema::new(vec![
+        Field::new("address", DataType::UInt32, false),
+        Field::new("parcel", DataType::LargeBinary, false),
+    ]))
+});
+
+/// The parcels in a batch of [`SCHEMA`].
+pub fn parcels_in(batch: &RecordBatch) -> Vec<Buffer> {
+    let parcels = batch.column(1).as_binary::<i64>();
+    let parcel = |row: usize| {
+        let (start, len) = (parcels.value_offsets()[row], parcels.value_length(row));
+        (parcels.values()).slice_with_length(start as usize, len as usize)
+    };
+    (0..parcels.len()).map(parcel).collect()
+}
+
+pub struct Outbox {
+    grid: Grid,
+    topics: Vec<Topic>,
+    /// The task pauses often enough for its reader to keep this empty.
+    batches: UnboundedSender<RecordBatch>,
+    parcels: Batch,
+    most_bytes: usize,
+    messages: BTreeMap<Topic, Vec<Message>>,
+    message_count: usize,
+    most_messages: usize,
+    desk: Desk,
+}
+
+#[derive(Default)]
+struct Batch {
+    addresses: Vec<u32>,
+    lengths: Vec<usize>,
+    bytes: Vec<u8>,
+}
+
+/// Rows that wait for answers go to each shard in turn. The task has a *book* of tickets for each.
+struct Desk {
+    task: u32,
+    shard: u32,
+    /// Since it turned to that shard.
+    rows: usize,
+    issued: BTreeMap<(Reason, u32), u32>,
+}
+
+impl Outbox {
+    pub fn new(
+        grid: Grid,
+        task: u32,
+        memory: usize,
+        batches: UnboundedSender<RecordBatch>,
+    ) -> Self {
+        Self {
+            grid,
+            topics: grid.topics(),
+            batches,
+            parcels: Batch::default(),
+            most_bytes: (memory / 64).min(1 << 20),
+            messages: BTreeMap::new(),
+            message_count: 0,
+            most_messages: (memory / 1024).clamp(256, 1 << 15),
+            desk: Desk {
+                task,
+                shard: task % grid.shards(),
+                rows: 0,
+                issued: BTreeMap::new(),
+            },
+        }
+    }
+
+    /// Sends what `write` appends as one parcel.
+    pub fn send(
+        &mut self,
+        topic: Topic,
+        shard: u32,
+        write: impl FnOnce(&mut Vec<u8>) -> Result<()>,
+    ) -> Result<()> {
+        let (parcels, place) = (
+            &mut self.parcels,
+            self.topics.partition_point(|it| *it < topic),
+        );
+        debug_assert_eq!(self.topics[place], topic);
+        let start = parcels.bytes.len();
+        write(&mut parcels.bytes)?;
+        parcels.lengths.push(parcels.bytes.len() - start);
+        (parcels.addresses).push((place as u32) << self.grid.shard_bits | shard);
+        if parcels.bytes.len() >= self.most_bytes {
+            self.flush_parcels()?;
+            self.parcels.bytes.reserve(self.most_bytes / 4 * 5);
+        }
+        Ok(())
+    }
+
+    /// Sends a chunk that is all in one bucket.
+    pub fn send_whole(
+        &mut self,
+        topic: Topic,
+        shard: u32,
+        head: Head,
+        chunk: &Chunk,
+    ) -> Result<()> {
+        self.send(topic, shard, |out| {
+            head.write(out);
+            push_frame(0, chunk.rows() as u32, out, |out| {
+                chunk.encode(0..chunk.rows(), out)
+            });
+            Ok(())
+        })
+    }
+
+    /// Sends each assignment to the bucket of its hash. There are at least as many as shards.
+    pub fn route(&mut self, wave: usize, id: RouteId, chunk: &Chunk, hashes: &[u64]) -> Result<()> {
+        let bits = BUCKETS.ilog2().max(self.grid.shard_bits);
+        let buckets = hashes
+            .iter()
+            .map(|hash| (hash >> (u64::BITS - bits)) as u32);
+        let (topic, shift) = (Topic::Routed(wave), bits - self.grid.shard_bits);
+        self.scatter(topic, Head::of(id), chunk, buckets, shift)
+    }
+
+    /// A bucket's shard is its number without the last `shift` bits.
+    fn scatter(
+        &mut self,
+        topic: Topic,
+        head: Head,
+        chunk: &Chunk,
+        buckets: impl Iterator<Item = u32>,
+        shift: u32,
+    ) -> Result<()> {
+        let place = |bucket: u32| (bucket as usize % BUCKETS) as u16;
+        let mut send = |first: usize, chunk: &Chunk, places: &[u16]| {
+            let mut counts = [0; BUCKETS];
+            (places.iter()).for_each(|&place| counts[usize::from(place) % BUCKETS] += 1);
+            let (bytes, shares) = chunk.scatter(places, &counts);
+            let shard = |share: &Share| (first as u32 + share.bucket) >> shift;
+            for shares in shares.chunk_by(|a, b| shard(a) == shard(b)) {
+                self.send(topic, shard(&shares[0]), |out| {
+                    head.write(out);
+                    for share in shares {
+                        push_frame(first as u32 + share.bucket, share.rows, out, |out| {
+                            out.extend_from_slice(&bytes[share.span.clone()])
+                        });
+                    }
+                    Ok(())
+                })?;
+            }
+            Ok(())
+        };
+        let buckets = Vec::from_iter(buckets);
+        let groups = (buckets.iter().max()).map_or(0, |&last| last as usize / BUCKETS + 1);
+        if groups == 1 {
+            return send(0, chunk, &Vec::from_iter(buckets.into_iter().map(place)));
+        }
+        // A chunk is only scattered over so many buckets at a time.
+        let mut rows = vec![Vec::new(); groups];
+        ((0..).zip(&buckets)).for_each(|(row, &it)| rows[it as usize / BUCKETS].push(row));
+        for (group, rows) in rows.iter().enumerate().filter(|it| !it.1.is_empty()) {
+            let places = Vec::from_iter(rows.iter().map(|&row: &u32| place(buckets[row as usize])));
+            send(group * BUCKETS, &chunk.take(rows), &places)?;
+        }
+        Ok(())
+    }
+
+    pub fn tell(&mut self, topic: Topic, messages: impl Iterator<Item = Message>) -> Result<()> {
+        let own = self.messages.entry(topic).or_default();
+        let before = own.len();
+        own.extend(messages);
+        self.message_count += own.len() - before;
+        match self.message_count < self.most_messages {
+            true => Ok(()),
+            false => self.flush_messages(),
+        }
+    }
+
+    /// Tells the home of the higher of each two ids that they are one.
+    pub fn equate(&mut self, ids: Ids, pairs: impl Iterator<Item = [u64; 2]>) -> Result<()> {
+        let grid = self.grid;
+        let equalities = pairs.filter(|[a, b]| a != b).map(|[a, b]| {
+            let is_higher = grid.shard_of(a) >= grid.shard_of(b);
+            Message {
+                id: if is_higher { a } else { b },
+                other: if is_higher { b } else { a },
+                ..Message::default()
+            }
+        });
+        self.tell(Topic::Equalities(ids), equalities)
+    }
+
+    /// The book that the next tickets come from.
+    pub fn book(&self) -> u64 {
+        u64::from(self.desk.task) << MOST_SHARD_BITS | u64::from(self.desk.shard)
+    }
+
+    /// Returns a ticket for each id. The rows that hold them must be the next to be parked.
+    pub fn ask(
+        &mut self,
+        ids: Ids,
+        reason: Reason,
+        asked: impl Iterator<Item = u64>,
+    ) -> Result<Vec<u32>> {
+        let (book, mut requests) = (self.book(), Vec::with_capacity(asked.size_hint().0));
+        let issued = self
+            .desk
+            .issued
+            .entry((reason, self.desk.shard))
+            .or_default();
+        // An id that many rows have is asked about once.
+        let mut recent = [(u64::MAX, 0); 1 << 10];
+        let tickets = Vec::from_iter(asked.map(|id| {
+            let entry = &mut recent[(id.wrapping_mul(0x9E37_79B9_7F4A_7C15) >> 54) as usize];
+            if entry.0 != id {
+                *entry = (id, *issued);
+                *issued += 1;
+                requests.push(Message {
+                    id,
+                    other: book,
+                    number: entry.1,
+                    ..Message::default()
+                });
+            }
+            entry.1
+        }));
+        self.tell(Topic::Requests(ids, reason), requests.into_iter())?;
+        Ok(tickets)
+    }
+
+    /// The shard where these many rows are to wait, with the tickets that they were just given.
+    pub fn park(&mut self, rows: usize) -> u32 {
+        let (desk, shards) = (&mut self.desk, self.grid.shards());
+        let current = desk.shard;
+        desk.rows += rows;
+        if desk.rows >= self.most_messages {
+            (desk.shard, desk.rows) = ((current + 1) % shards, 0);
+        }
+        current
+    }
+
+    pub fn park_assignments(&mut self, topic: Topic, route: RouteId, chunk: &Chunk) -> Result<()> {
+        let (book, shard) = (self.book(), self.park(chunk.rows()));
+        self.send_whole(topic, shard, Head { route, book }, chunk)
+    }
+
+    fn flush_messages(&mut self) -> Result<()> {
+        self.message_count = 0;
+        let grid = self.grid;
+        for (topic, messages) in std::mem::take(&mut self.messages) {
+            let shards = messages.iter().map(|it| match topic {
+                Topic::Answers(_) => it.other as u32 % (1 << MOST_SHARD_BITS),
+                Topic::Links => grid.shard_of_hash(it.other),
+                _ => grid.shard_of(it.id),
+            });
+            self.scatter(
+                topic,
+                Head::default(),
+                &Messages::new(&messages).0,
+                shards,
+                0,
+            )?;
+        }
+        Ok(())
+    }
+
+    fn flush_parcels(&mut self) -> Result<()> {
+        let batch = std::mem::take(&mut self.parcels);
+        if batch.addresses.is_empty() {
+            return Ok(());
+        }
+        let offsets = OffsetBuffer::from_lengths(batch.lengths);
+        let parcels = Arc::new(LargeBinaryArray::try_new(
+            offsets,
+            batch.bytes.into(),
+            None,
+        )?);
+        let addresses = Arc::new(UInt32Array::from(batch.addresses));
+        let batch = RecordBatch::try_new(Arc::clone(&SCHEMA), vec![addresses, parcels])?;
+        // Without a reader, the task is about to be dropped.
+        _ = self.batches.unbounded_send(batch);
+        Ok(())
+    }
+
+    pub fn close(&mut self) -> Result<()> {
+        self.flush_messages()?;
+        self.flush_parcels()?;
+        self.batches.close_channel();
+        Ok(())
+    }
+}
