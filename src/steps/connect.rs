@@ -29,6 +29,8 @@ const BATCH: usize = 1 << 13;
 pub struct Round {
     pub ids: Ids,
     pub shards: Range<u32>,
+    /// The shards of each home but the last.
+    pub width: u32,
     /// The ids that each sender has counted out.
     pub counts: Vec<u32>,
     /// The requests that it is given. No equality or offer can follow those.
@@ -49,6 +51,7 @@ pub async fn run(
     requests: Vec<(Reason, Parcels)>,
 ) -> Result<Receipt> {
     let [mut equalities, mut offers] = inputs;
+    task.outbox.lock().home_width = round.width;
     let home = Home::new(task.grid, round.shards.clone(), &round.counts);
     let (places, reservation) = (home.places(), task.reservation("ids"));
     let pointers = if home.shards.start > 0 { places } else { 0 };

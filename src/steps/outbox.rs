@@ -41,6 +41,9 @@ pub struct Outbox {
     messages: BTreeMap<Topic, Vec<Message>>,
     message_count: usize,
     most_messages: usize,
+    /// During a search, a message about an id goes to the first shard of its home, which then has
+    /// fewer parcels to fetch.
+    pub home_width: u32,
     desk: Desk,
 }
 
@@ -76,6 +79,7 @@ impl Outbox {
             messages: BTreeMap::new(),
             message_count: 0,
             most_messages: (memory / 1024).clamp(256, 1 << 15),
+            home_width: 1,
             desk: Desk {
                 task,
                 shard: task % grid.shards(),
@@ -259,12 +263,13 @@ impl Outbox {
 
     fn flush_messages(&mut self) -> Result<()> {
         self.message_count = 0;
-        let grid = self.grid;
+        let (grid, width) = (self.grid, self.home_width);
         for (topic, messages) in std::mem::take(&mut self.messages) {
             let shards = messages.iter().map(|it| match topic {
                 Topic::Answers(_) => it.other as u32 % (1 << MOST_SHARD_BITS),
                 Topic::Links => grid.shard_of_hash(it.other),
-                _ => grid.shard_of(it.id),
+                _ if width == 1 => grid.shard_of(it.id),
+                _ => grid.shard_of(it.id) / width * width,
             });
             self.scatter(
                 topic,

@@ -16,7 +16,7 @@
 //! ```
 //!
 //! Messages only go down, and each to a random one of the homes below. So the rounds grow with the
-//! logarithm of the number of homes that a component spans, and never exceed the number of homes.
+//! logarithm of the number of homes that a component spans, and never exceed twice their number.
 
 use std::ops::Range;
 
@@ -60,6 +60,7 @@ impl Search {
         let (ids, requests, mut orders) = (self.ids, self.requests(), Vec::new());
         let news = [Topic::Equalities(ids), Topic::Offers(ids)];
         let kept = [Topic::KeptEqualities(ids), Topic::KeptOffers(ids)];
+        let width = self.homes.first().map_or(1, |home| home.0.end);
         // No higher home has news, so none will come.
         let mut is_final = true;
         for (shards, unreported) in self.homes.iter_mut().rev() {
@@ -72,6 +73,7 @@ impl Search {
             let round = Round {
                 ids,
                 shards: shards.clone(),
+                width,
                 counts: counts.to_vec(),
                 reasons: self.reasons[..answered].to_vec(),
                 keeps: has_news && !orders.is_empty(),
