@@ -108,8 +108,8 @@ def test_a_result_outlasts_their_optimize_and_vacuum():
     table.vacuum(retention_hours=0, enforce_retention_duration=False, dry_run=False)
     assert not any(map(os.path.exists, parts))
     assert dfchase(query) == before
-    publish(3)
-    assert len(read("gold/person")) == 3
+    publish(40)
+    assert len(read("gold/person")) == 40
 
 
 @pytest.mark.parametrize("mapping", ["none", "name", "id"])
