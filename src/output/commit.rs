@@ -14,6 +14,7 @@ use std::collections::BTreeSet;
 use url::Url;
 
 use super::background::settle_under;
+use super::backup;
 use super::delta::Commits;
 use super::disk::{self, Claim};
 use super::folder::{Folder, Move, Published};
@@ -81,6 +82,9 @@ impl Commit {
             }
             (written, _) => return Err(self.undecided(written.err())),
         };
+        if new.format == Format::Delta {
+            backup::discard(&self.folder, new).await;
+        }
         let left = match rivals {
             Ok(rivals) => self.sweep(new, earlier, rivals).await,
             Err(error) => {
@@ -118,13 +122,19 @@ impl Commit {
         folder.write(&name, journal.clone()).await?;
         let is_conditional = (folder.heeds_conditions(&name, journal, self.old.as_ref())).await?;
         folder.place(moves).await?;
+        let keeps_ids = new.generation.is_some();
+        if let Some(old) = self
+            .old_manifest()
+            .filter(|_| keeps_ids && new.format == Format::Delta)
+        {
+            backup::make(folder, old).await?;
+        }
         let parents = self.claim.iter().flat_map(Claim::changed_parents).collect();
         (disk::sync(parents).await).map_err(|error| folder.disk_error(error))?;
         let earlier = folder.unfinished_runs().await?;
         if is_locked {
             return Ok((commits, earlier, None));
         }
-        let keeps_ids = new.generation.is_some();
         let turn = Turn::take(folder, &self.id, old, !is_conditional, keeps_ids).await?;
         let turn = turn.ok_or_else(|| self.lost_race())?;
         Ok((commits, earlier, Some(turn)))
@@ -173,8 +183,13 @@ impl Commit {
         commits: &Commits,
         error: Error,
     ) -> Error {
-        let error = match self.folder.current_run().await {
-            Ok(run) if run.as_ref() != self.old_run() => self.lost_race(),
+        let error = match self.folder.published().await {
+            Ok(now) if now.as_ref().map(|now| &now.manifest.run) != self.old_run() => {
+                if let Some(winner) = now.filter(|_| new.format == Format::Delta) {
+                    backup::discard(&self.folder, &winner.manifest).await;
+                }
+                self.lost_race()
+            }
             _ => error,
         };
         let not_undone = commits.undo(&self.folder, &self.id).await;

@@ -3,11 +3,13 @@
 use std::collections::HashSet;
 
 use serde::{Deserialize, Serialize};
-use xxhash_rust::xxh3::xxh3_64;
+use xxhash_rust::xxh3::{xxh3_64, xxh3_128};
 
 pub const MANIFEST: &str = "_manifest.json";
 /// Holds a folder per unfinished run.
 pub const STAGING: &str = "_staging";
+/// Holds copies of the published files, while a run that keeps ids commits to Delta tables.
+pub const BACKUP: &str = "_staging/backup";
 /// Inside the folder of a Delta table.
 pub const DELTA_LOG: &str = "_delta_log";
 
@@ -60,6 +62,11 @@ impl RunId {
     pub fn part(&self, folder: &str, number: usize) -> String {
         format!("{folder}/part-{number:05}-{}.parquet", self.0)
     }
+}
+
+/// Where the copy of the file `name` goes.
+pub fn backup_file(name: &str) -> String {
+    format!("{BACKUP}/{:032x}.parquet", xxh3_128(name.as_bytes()))
 }
 
 /// The file that makes a version of the Delta table in `folder`.

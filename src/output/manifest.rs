@@ -65,7 +65,7 @@ pub struct ColumnEntry {
     label_column: Option<String>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct FileEntry {
     /// Relative to the location, with `/` between segments and no escaping.
     pub path: String,

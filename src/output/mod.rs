@@ -1,6 +1,7 @@
 //! Results: in memory, or published to a location as Parquet parts, a manifest and perhaps Delta logs.
 
 mod background;
+mod backup;
 mod commit;
 #[cfg_attr(not(feature = "delta"), path = "without_delta.rs")]
 mod delta;

@@ -1,5 +1,6 @@
 //! A whole result, ready to be queried.
 
+use std::collections::HashSet;
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -11,8 +12,8 @@ use object_store::path::Path;
 use super::delta;
 use super::folder::{Folder, Published};
 use super::hex;
-use super::layout::{MANIFEST, RunId};
-use super::manifest::{Manifest, TableEntry};
+use super::layout::{MANIFEST, RunId, backup_file};
+use super::manifest::{FileEntry, Manifest, TableEntry};
 use crate::error::{Error, Result};
 use crate::lake::{self, Location};
 use crate::model::{IdFormat, Labels, OnConflict, SideTable, Table};
@@ -140,41 +141,52 @@ pub async fn attach(state: &SessionState, location: &str) -> Result<ChaseResult>
         ))
         .hint("give the folder that CHASE INTO wrote"));
     };
-    locate_files(&folder, &mut manifest).await?;
+    let present = folder.names_under("").await?;
+    for table in &mut manifest.tables {
+        table.files = locate_files(&folder, &present, table, &manifest.run).await?;
+        if let Some(file) = table.files.iter().find(|it| !present.contains(&it.path)) {
+            return Err(incomplete(location, table, &file.path));
+        }
+    }
     let schemas = manifest.tables.iter().map(TableEntry::schema);
     ChaseResult::published(&folder, &manifest, schemas)
 }
 
-/// Checks that the files of `manifest` exist. Where the parts of a Delta table are gone, it enters
-/// the files that have the same rows now.
-async fn locate_files(folder: &Folder, manifest: &mut Manifest) -> Result<()> {
-    let present = folder.names_under("").await?;
-    let missing = |table: &TableEntry| {
-        let mut paths = table.files.iter().map(|file| &file.path);
-        paths.find(|path| !present.contains(*path)).cloned()
-    };
-    for table in &mut manifest.tables {
-        if table.version.is_some()
-            && missing(table).is_some()
-            && let Some(files) = delta::rewritten_files(folder, table, &manifest.run).await?
-        {
-            table.files = files;
+/// The files that have the rows which `run` gave `table`: its parts if they are among the `present`
+/// names, or else what a Delta table has in their place. Some of them may be missing all the same.
+pub(super) async fn locate_files(
+    folder: &Folder,
+    present: &HashSet<String>,
+    table: &TableEntry,
+    run: &RunId,
+) -> Result<Vec<FileEntry>> {
+    let or_backups = |mut files: Vec<FileEntry>| {
+        for file in files.iter_mut().filter(|it| !present.contains(&it.path)) {
+            let backup = backup_file(&file.path);
+            if present.contains(&backup) {
+                file.path = backup;
+            }
         }
-        let Some(path) = missing(table) else {
-            continue;
-        };
-        let error = Error::new(format!(
-            "the result at {} is incomplete: its file '{path}' is missing",
-            folder.location
-        ));
-        return Err(match table.version {
-            Some(version) => error.hint(format!(
-                "the rows of {} were changed after version {version}, and VACUUM has deleted the \
-                 earlier ones, or the files were deleted by hand",
-                table.name
-            )),
-            None => error,
-        });
+        files
+    };
+    let parts = or_backups(table.files.clone());
+    if table.version.is_none() || parts.iter().all(|file| present.contains(&file.path)) {
+        return Ok(parts);
     }
-    Ok(())
+    let rewritten = delta::rewritten_files(folder, table, run).await?;
+    Ok(rewritten.map_or(parts, or_backups))
+}
+
+fn incomplete(location: &Location, table: &TableEntry, path: &str) -> Error {
+    let error = Error::new(format!(
+        "the result at {location} is incomplete: its file '{path}' is missing"
+    ));
+    match table.version {
+        Some(version) => error.hint(format!(
+            "the rows of {} were changed after version {version}, and VACUUM has deleted the \
+             earlier ones, or the files were deleted by hand",
+            table.name
+        )),
+        None => error,
+    }
 }

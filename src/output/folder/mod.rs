@@ -144,6 +144,20 @@ impl Folder {
         self.sync(names).await
     }
 
+    /// Like [`Self::place`], but every store keeps the first names.
+    pub async fn duplicate(&self, copies: &[Move]) -> Result<()> {
+        if !self.is_local() {
+            return self.place(copies).await;
+        }
+        for file in copies {
+            let (from, to) = (self.path(&file.from)?, self.path(&file.to)?);
+            let copied = self.store.copy(&from, &to).await;
+            copied.map_err(|error| self.cannot("write to", error))?;
+        }
+        let names: Vec<_> = copies.iter().map(|file| file.to.as_str()).collect();
+        self.sync(names).await
+    }
+
     async fn place_one(&self, file: &Move) -> Result<()> {
         let (from, to) = (self.path(&file.from)?, self.path(&file.to)?);
         let failed = |error| self.cannot("write to", error);
