@@ -1,6 +1,7 @@
-//! Delta tables as sources and as results. `tests/interop` tries them against other engines.
+//! Delta tables as sources and as results. `python/tests/test_delta.py` tries them against other engines.
 
 mod failures;
+mod ids;
 mod reading;
 mod writing;
 

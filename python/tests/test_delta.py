@@ -1,11 +1,6 @@
-"""Python's deltalake and Polars read the Delta tables of dfchase, and the reverse.
+"""Python's deltalake and Polars read the Delta tables of dfchase, and the reverse."""
 
-The variable DFCHASE names the binary.
-"""
-
-import json
 import os
-import subprocess
 from datetime import UTC, date, datetime
 from decimal import Decimal
 
@@ -15,24 +10,17 @@ import pyarrow.compute as pc
 import pytest
 from deltalake import DeltaTable, write_deltalake
 
-BINARY = os.path.abspath(os.environ["DFCHASE"])
+import dfchase
 
 
-@pytest.fixture(autouse=True)
-def in_own_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
-def dfchase(script):
-    """The rows that the script's queries print."""
-    command = [BINARY, "-q", "--format", "nd-json", "-c", script]
-    run = subprocess.run(command, capture_output=True, text=True, check=False)
-    assert (run.returncode, run.stderr) == (0, "")
-    return [json.loads(line) for line in run.stdout.splitlines()]
+def run(script):
+    """The rows of the script's last statement, in a session of its own."""
+    with dfchase.Session(threads=2) as session:
+        return session.sql(script).to_arrow().to_pylist()
 
 
 def publish(n):
-    dfchase(f"""
+    run(f"""
         CREATE TARGET TABLE person (id SURROGATE PRIMARY KEY, n BIGINT, name VARCHAR);
         CREATE TARGET TABLE nobody (n INT);
         CREATE MAPPING m AS FOR EACH (SELECT value FROM range({n})) EXISTS p
@@ -57,8 +45,8 @@ def test_they_read_every_version_across_a_checkpoint():
         rows = read("gold/person", version)
         assert sorted(row["n"] for row in rows) == list(range(count))
     assert read("gold/nobody") == read("gold/_conflicts") == []
-    ours = dfchase("ATTACH RESULT 'gold'; SELECT id FROM person")
-    theirs = {row["id"].hex() for row in read("gold/person")}
+    ours = run("ATTACH RESULT 'gold'; SELECT id FROM person")
+    theirs = {row["id"] for row in read("gold/person")}
     assert theirs == {row["id"] for row in ours}
 
 
@@ -83,7 +71,7 @@ TYPES = [
 
 def test_they_read_every_type_and_no_statistic_hides_a_row():
     columns = ", ".join(f"c{n} {kind}" for n, (kind, _, _) in enumerate(TYPES))
-    dfchase(f"""
+    run(f"""
         CREATE TARGET TABLE t ({columns});
         CREATE MAPPING m AS INSERT INTO t SELECT {", ".join(it[1] for it in TYPES)};
         CREATE MAPPING nulls AS INSERT INTO t (c0) VALUES (false);
@@ -102,12 +90,12 @@ def test_they_read_every_type_and_no_statistic_hides_a_row():
 def test_a_result_outlasts_their_optimize_and_vacuum():
     publish(50)
     query = "ATTACH RESULT 'gold'; SELECT * FROM person ORDER BY n"
-    before, table = dfchase(query), DeltaTable("gold/person")
+    before, table = run(query), DeltaTable("gold/person")
     parts = table.file_uris()
     table.optimize.z_order(["n"])
     table.vacuum(retention_hours=0, enforce_retention_duration=False, dry_run=False)
     assert not any(map(os.path.exists, parts))
-    assert dfchase(query) == before
+    assert run(query) == before
     publish(40)
     assert len(read("gold/person")) == 40
 
@@ -126,11 +114,10 @@ def test_we_read_what_deltalake_writes(mapping):
     DeltaTable("in").update({"n": "n + 10"}, predicate="n = 3")
 
     def ours(options="", condition="true"):
-        found = dfchase(f"""
+        return run(f"""
             CREATE EXTERNAL TABLE t STORED AS DELTA LOCATION 'in' {options};
             SELECT * FROM t WHERE {condition} ORDER BY n
         """)
-        return [{"city": None} | row for row in found]
 
     assert ours("OPTIONS (version 0)") == rows
     assert ours() == [rows[0], rows[2], rows[3] | {"n": 13}]
@@ -141,5 +128,19 @@ def test_we_read_a_schema_that_deltalake_has_changed():
     write_deltalake("in", pa.table({"n": [1]}))
     more = pa.table({"n": [2], "at": [datetime(2024, 1, 1, tzinfo=UTC)]})
     write_deltalake("in", more, mode="append", schema_mode="merge")
-    found = dfchase("SELECT n, at IS NULL AS is_old FROM 'in/' ORDER BY n")
+    found = run("SELECT n, at IS NULL AS is_old FROM 'in/' ORDER BY n")
     assert found == [{"n": 1, "is_old": True}, {"n": 2, "is_old": False}]
+
+
+def test_a_session_sees_later_commits_and_chases_delta_to_delta(session):
+    write_deltalake("in", pa.table({"n": [1]}))
+    session.sql("""
+        CREATE EXTERNAL TABLE s STORED AS DELTA LOCATION 'in';
+        CREATE TARGET TABLE t (n BIGINT);
+        CREATE MAPPING m AS INSERT INTO t SELECT n FROM s;
+        CHASE INTO 'gold' OPTIONS (format 'delta')
+    """)
+    write_deltalake("in", pa.table({"n": [2]}), mode="append")
+    session.sql("CHASE INTO 'gold' OPTIONS (overwrite true)")
+    assert read("gold/t") == [{"n": 1}, {"n": 2}]
+    assert read("gold/t", version=0) == [{"n": 1}]
