@@ -48,6 +48,8 @@ kinds! {
         NullKey = "null_key",
         /// An invented value absorbed far more firings than is usual.
         OverMerge = "over_merge",
+        /// A `PRIORITY` is text that looks like dates or numbers.
+        TextPriority = "text_priority",
         /// Ids are kept, but those of a column have no anchor and cannot last.
         NoAnchor = "no_anchor",
         /// A kind of id lost all its anchors, or `keep_ids false` discards the ids that were kept.
@@ -176,6 +178,19 @@ const METRIC_PREFIX: &str = "warning: ";
 pub fn to_metrics(metrics: &ExecutionPlanMetricsSet, kind: WarningKind, message: &str) {
     let name = format!("{METRIC_PREFIX}{}: {message}", kind.name());
     MetricBuilder::new(metrics).counter(name, 0).add(1);
+}
+
+/// Raises the warning of an operator, wherever that runs.
+pub fn from_operator(
+    config: &SessionConfig,
+    metrics: &ExecutionPlanMetricsSet,
+    kind: WarningKind,
+    message: &str,
+) {
+    match config.get_extension::<Warnings>() {
+        Some(_) => warn(config, kind, message),
+        None => to_metrics(metrics, kind, message),
+    }
 }
 
 /// The warning that [`to_metrics`] left as the counter `name`, if it is one.

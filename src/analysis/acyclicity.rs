@@ -7,7 +7,7 @@ use petgraph::visit::EdgeRef;
 use super::positions::{self, PerPosition, Position, occurrences};
 use super::reach::Reach;
 use crate::error::{Error, Result};
-use crate::model::{ColumnType, Scenario, Term};
+use crate::model::{Scenario, Term};
 
 struct Step<'a> {
     rule: &'a str,
@@ -90,9 +90,9 @@ fn dependency_graph<'a>(
             &[INVENTED, PLAIN]
         };
         let new_cells = occurrences(&tgd.head).filter_map(|(cell, term)| {
-            let surrogate = positions::column(&scenario.tables, cell).ty == ColumnType::Surrogate;
+            let invents = positions::column(&scenario.tables, cell).invents();
             match term {
-                Term::Omitted if !surrogate => Some(nodes[cell][PLAIN]),
+                Term::Omitted if !invents => Some(nodes[cell][PLAIN]),
                 Term::Omitted | Term::Existential(_) => Some(nodes[cell][INVENTED]),
                 Term::Variable(_) | Term::Constant(_) => None,
             }

@@ -15,7 +15,7 @@ use super::stage::{Head, Routing, Stage};
 use super::target::Target;
 use crate::index::{Idx, IndexVec, index_or_push};
 use crate::label::{self, Salt, Stored};
-use crate::model::{HeadTerm, Mapping, Strategy};
+use crate::model::{Criterion, HeadTerm, Mapping, Strategy};
 
 /// A block's assignments have the mapping's columns that `columns` lists. Every other column index
 /// here counts within those.
@@ -229,7 +229,7 @@ impl Builder<'_> {
             &table.name,
             &declared.name,
             earlier.count(),
-            column.surrogate,
+            declared.invents(),
         );
         let term = head[place].terms[number];
         let (source, salt) = match term {
@@ -273,7 +273,11 @@ impl Builder<'_> {
         let class = &self.stage.classes[class];
         let is_skolem =
             class.labelled && self.mapping.existentials[existential].arguments.is_some();
-        let skolem = is_skolem.then_some(AssignmentColumn::Skolem { existential });
+        let tables = &self.target.description.scenario.tables;
+        let skolem = is_skolem.then(|| AssignmentColumn::Skolem {
+            existential,
+            optional: self.mapping.is_optional(existential, tables),
+        });
         let Some(shared) = class
             .shared
             .filter(|_| self.head.shared.contains(&existential))
@@ -314,7 +318,8 @@ impl Builder<'_> {
     fn finish(mut self) -> Block {
         let description = self.target.description;
         let can_lose = |slot: &Slot| {
-            slot.source.value_column().is_some() && self.stage.classes[slot.class].is_overruled()
+            slot.source.value_column().is_some()
+                && self.stage.classes[slot.class].ranks_by(Criterion::Priority)
         };
         let ranked = description.ranked.contains(&self.head.mapping)
             && self.block.slots.iter().any(can_lose);

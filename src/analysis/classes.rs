@@ -6,7 +6,7 @@ use petgraph::unionfind::UnionFind;
 use super::ids::SharedId;
 use super::positions::{self, PerPosition, Position, occurrences, positions_of};
 use super::reach::Reach;
-use crate::model::{ColumnType, Scenario, Term, common_type};
+use crate::model::{ColumnType, Criterion, Policy, Scenario, Term, common_type};
 
 /// Positions that existentials or the variables of target rules connect. In a stage, the flags speak
 /// of that stage's tables alone.
@@ -27,21 +27,12 @@ pub struct Class {
     pub keyed: bool,
     /// Its unknowns need labels.
     pub labelled: bool,
+    /// What becomes of a group of equated cells that has several constants.
     pub policy: Policy,
     /// Some of its unknowns are in several blocks.
     pub shared: Option<SharedId>,
     /// The column that names it in a warning about over-merging, if it can get one.
     pub watched: Option<String>,
-}
-
-/// Which value a group of equated cells keeps if it has several constants.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub enum Policy {
-    /// None: there is no solution. So a cell that holds a constant never changes.
-    #[default]
-    Fail,
-    /// That of the firing with the highest priority, or an unknown if those differ.
-    Priority,
 }
 
 impl Class {
@@ -53,7 +44,12 @@ impl Class {
 
     /// Whether a cell can lose its constant to another.
     pub fn is_overruled(&self) -> bool {
-        self.equated && self.has_constants && self.policy == Policy::Priority
+        self.equated && self.has_constants && self.policy.keeps()
+    }
+
+    /// Whether `criterion` can come to rank its constants.
+    pub fn ranks_by(&self, criterion: Criterion) -> bool {
+        self.is_overruled() && self.policy.uses(criterion)
     }
 
     /// The shared class whose labels are not known yet when the stage has been chased.
@@ -68,8 +64,8 @@ pub struct Classes {
 }
 
 impl Classes {
-    /// Sets every flag that follows from the rules; keys and labels are the caller's to add.
-    pub fn new(scenario: &Scenario, reach: &Reach, policy: Policy) -> Self {
+    /// Sets every flag that follows from the rules; keys, labels and policies are the caller's to add.
+    pub fn new(scenario: &Scenario, reach: &Reach) -> Self {
         let tables = &scenario.tables;
         let mut of = PerPosition::new(tables, |_, _| 0);
         let mut sets = UnionFind::new(of.values.len());
@@ -84,10 +80,7 @@ impl Classes {
         let mut numbers = vec![None; of.values.len()];
         for (class, root) in of.values.iter_mut().zip(sets.into_labeling()) {
             *class = *numbers[root].get_or_insert_with(|| {
-                all.push(Class {
-                    policy,
-                    ..Class::default()
-                });
+                all.push(Class::default());
                 all.len() - 1
             });
         }

@@ -80,7 +80,7 @@ pub fn normalize(scenario: &Scenario) -> Vec<Determinant<usize>> {
     with_keys(scenario, all)
 }
 
-/// Under 'resolve', a key that an invented value fills can change again. Rows that agree on it share
+/// Under `KEEP`, a key that an invented value fills can change again. Rows that agree on it share
 /// what it determines, but stay apart until the end, so that a row with a key of its own keeps it.
 pub fn keep_rows_apart(
     scenario: &Scenario,
@@ -95,7 +95,7 @@ pub fn keep_rows_apart(
             .lhs
             .iter()
             .map(|&column| classes.at((determinant.relation, column)));
-        determinant.is_key &= !classes.any(|class| class.is_late() && class.has_invented);
+        determinant.is_key &= !classes.any(|class| class.is_overruled() && class.has_invented);
     }
     with_keys(scenario, all)
 }

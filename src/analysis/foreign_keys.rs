@@ -12,7 +12,9 @@ use petgraph::graphmap::DiGraphMap;
 
 use super::positions::{self, PerPosition, Position, positions_of};
 use super::reach::Reach;
-use crate::model::{Atom, ColumnType, Egd, Fd, HeadTerm, Mapping, Scenario, Term, Tgd, Value};
+use crate::model::{
+    Atom, ColumnType, Egd, Fd, HeadTerm, Mapping, Policy, Scenario, Term, Tgd, Value,
+};
 
 /// What became of the foreign keys that are not chased as rules.
 #[derive(Debug, Default)]
@@ -125,7 +127,9 @@ pub struct Rewriter<'a> {
     pub declared: &'a Scenario,
     pub reach: &'a Reach,
     pub companions: &'a PerPosition<bool>,
-    pub resolves: bool,
+    pub policies: &'a PerPosition<Policy>,
+    /// How many tables are not hidden.
+    pub tables: usize,
     /// Whether one stage can pass rows to another.
     pub may_feed: bool,
 }
@@ -164,6 +168,18 @@ impl Rewriter<'_> {
         self.reach[position].equated || self.reach[position].filled_elsewhere
     }
 
+    fn can_lose(&self, position: Position) -> bool {
+        self.policies[position].keeps() && *self.type_of(position) != ColumnType::Surrogate
+    }
+
+    /// Whether the key of a child `row` is invented, and never a plain NULL.
+    fn has_ids(&self, inclusion: &Inclusion, mapping: &Mapping, row: &Atom<HeadTerm>) -> bool {
+        let tables = &self.declared.tables[..self.tables];
+        (inclusion.key_of(row)).all(
+            |term| matches!(term, HeadTerm::Existential(it) if !mapping.is_optional(it, tables)),
+        )
+    }
+
     /// A mapping's values are separate cells in child and parent. They stay equal unless a conflict
     /// changes one, and a NULL asks for nothing unless it gets a value that never had a parent.
     fn values_stay(&self, inclusion: &Inclusion) -> bool {
@@ -171,7 +187,8 @@ impl Rewriter<'_> {
         let settled = !cells.any(|cell| self.is_changed(cell));
         // A NULL is then filled from another row of its column, which has brought its parent.
         let filled_in_place = inclusion.pairs.len() == 1
-            && !self.resolves
+            && !inclusion.children().any(|cell| self.can_lose(cell))
+            && !inclusion.parents().any(|cell| self.can_lose(cell))
             && !(inclusion.children()).any(|cell| self.reach[cell].filled_elsewhere);
         inclusion.tgd.foreign_key && self.has_same_types(inclusion) && (settled || filled_in_place)
     }
@@ -235,7 +252,8 @@ impl Rewriter<'_> {
                 .filter(|row| row.table == inclusion.child)
             {
                 let is_given = !inclusion.key_of(row).any(|term| term == HeadTerm::Omitted);
-                if ((of_values && is_given) || (of_invented && inclusion.is_invented(row)))
+                if ((of_values && is_given)
+                    || (of_invented && self.has_ids(inclusion, declared, row)))
                     && !inclusion.has_parent(mapping, declared.head.len(), row)
                 {
                     let name = inclusion.tgd.name.clone();
@@ -254,7 +272,8 @@ impl Rewriter<'_> {
             rows.all(|row| {
                 let left_out =
                     (inclusion.key_of(row).zip(inclusion.children())).any(|(term, cell)| {
-                        term == HeadTerm::Omitted && *self.type_of(cell) != ColumnType::Surrogate
+                        term == HeadTerm::Omitted
+                            && !positions::column(&self.declared.tables, cell).invents()
                     });
                 (values_stay && left_out)
                     || ((values_stay || inclusion.is_invented(row))
@@ -292,7 +311,8 @@ impl Rewriter<'_> {
                 && self.absorbs(inclusion)
                 && self.has_plain_key(inclusion)
                 && self.has_same_types(inclusion)
-                && !(self.resolves && inclusion.parents().any(|cell| self.is_changed(cell)))
+                && !(inclusion.parents())
+                    .any(|cell| self.policies[cell].keeps() && self.is_changed(cell))
         };
         let mut fed: Vec<bool> = (inclusions.iter().zip(implied))
             .map(|(inclusion, &implied)| !implied && inclusion.as_ref().is_some_and(can_feed))

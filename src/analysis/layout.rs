@@ -79,13 +79,14 @@ pub enum AssignmentColumn {
         declared: DataType,
         storage: DataType,
     },
-    /// The label of a Skolem term, or NULL if an argument is.
-    Skolem { existential: usize },
     /// The hash of what a formula gives for these columns, which is a link key.
     Key {
         formula: Box<Formula>,
         inputs: Vec<usize>,
     },
+    /// The label of a Skolem term, or NULL if an argument is. An `optional` term then has the
+    /// label of a plain NULL instead.
+    Skolem { existential: usize, optional: bool },
     /// The hash of the mapping and the body row, where [`Layout::firing`] asks for it.
     Firing,
     /// The firing's `PRIORITY` as bytes that sort like it.

@@ -18,6 +18,7 @@ mod ids;
 mod layout;
 mod links;
 mod movable;
+mod policies;
 mod positions;
 mod reach;
 mod repeats;
@@ -40,7 +41,7 @@ use serde::{Deserialize, Serialize};
 
 pub use anchors::{Anchor, IdKinds, Tier};
 pub use block::{Block, Slot, Source};
-pub use classes::{Class, Policy};
+pub use classes::Class;
 pub use condition::{Calculation, RuleCondition};
 pub use conflict_graph::{ConflictGraph, connected};
 pub use determinant::Determinant;
@@ -51,6 +52,7 @@ pub use ids::{
 pub use layout::{AssignmentColumn, Combining, Layout, Naming, Route, SharedExistential};
 pub use links::Evidence;
 pub use movable::movable;
+pub use policies::check_policies;
 pub use positions::{Position, occurrences, positions_of};
 pub use reach::{check_constant_flow, columns_reached};
 pub use repeats::Firing;
@@ -61,7 +63,7 @@ pub use stage::{Routing, Stage};
 use crate::error::Result;
 use crate::index::IndexVec;
 use crate::model::{
-    ChaseOptions, LABEL_TYPE, Labels, OnConflict, Scenario, SideTable, Strategy, companion_name,
+    ChaseOptions, LABEL_TYPE, Labels, Scenario, SideTable, Strategy, can_keep, companion_name,
 };
 use foreign_keys::Rewriter;
 use positions::PerPosition;
@@ -84,8 +86,9 @@ pub struct Description {
 }
 
 impl Description {
+    /// Whether some column can keep one of several values.
     pub fn resolves(&self) -> bool {
-        self.options.on_conflict == OnConflict::Resolve
+        can_keep(&self.scenario.tables, self.options.on_conflict)
     }
 
     /// Whether the rows are reduced to their core. A trace explains rows that are in it anyway.
@@ -132,6 +135,7 @@ pub struct Analysis {
     pub schemas: Vec<SchemaRef>,
     /// The positions whose unknowns can be in other cells too.
     pub linked: PerPosition<bool>,
+    resolves: bool,
 }
 
 impl Analysis {
@@ -143,15 +147,24 @@ impl Analysis {
         }
         let linked = companions::repeated_unknowns(&declared, &reach);
         let companions = companions::companions(&declared, &linked, description.labels());
+        let policies =
+            policies::resolve(&declared, &reach, &description.options.on_conflict.into())?;
         let rewriter = Rewriter {
             declared: &declared,
             reach: &reach,
             companions: &companions,
-            resolves: description.resolves(),
+            policies: &policies,
+            tables: description.scenario.tables.len(),
             may_feed: description.is_staged(),
         };
         let (scenario, foreign_keys) = rewriter.rewrite();
-        let target = Target::new(&description, &scenario, &foreign_keys, &companions)?;
+        let target = Target::new(
+            &description,
+            &scenario,
+            &foreign_keys,
+            &companions,
+            &policies,
+        )?;
         let mut layouts = vec![Layout::default(); scenario.mappings.len()];
         let (mut stages, shared_classes) = split::stages(&target, &mut layouts);
         for layout in layouts.iter_mut().filter(|it| !it.shared.is_empty()) {
@@ -164,6 +177,7 @@ impl Analysis {
         Ok(Self {
             schemas: result_schemas(&description.scenario, &companions),
             linked,
+            resolves: description.resolves(),
             description,
             scenario,
             foreign_keys,
@@ -178,7 +192,7 @@ impl Analysis {
     }
 
     pub fn resolves(&self) -> bool {
-        self.description.resolves()
+        self.resolves
     }
 
     /// The side tables that the chase itself fills, in the order in which they follow the others.

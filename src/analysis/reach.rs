@@ -175,11 +175,11 @@ impl<'a> Flow<'a> {
         }
         for tgd in &scenario.tgds {
             for (cell, term) in occurrences(&tgd.head) {
-                let surrogate = positions::column(flow.tables, cell).ty == ColumnType::Surrogate;
+                let invents = positions::column(flow.tables, cell).invents();
                 match term {
                     Term::Constant(_) => flow.insert(&tgd.name, cell)?,
                     Term::Variable(_) => {}
-                    Term::Omitted if !surrogate => {}
+                    Term::Omitted if !invents => {}
                     Term::Omitted | Term::Existential(_) => {
                         let contents = &mut flow.contents[cell];
                         (contents.invented, contents.invented_by_tgd) = (true, true);

@@ -8,14 +8,13 @@ use arrow::datatypes::DataType;
 use serde::{Deserialize, Serialize};
 
 use super::block::{Block, Slot, Source};
-use super::classes::Policy;
 use super::ids::SlotId;
 use super::layout::{AssignmentColumn, Layout};
 use super::stage::Stage;
 use super::target::Target;
 use crate::index::{IndexVec, index_or_push};
 use crate::label::Stored;
-use crate::model::HeadTerm;
+use crate::model::{Criterion, HeadTerm};
 
 /// A choice of assignments.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -108,15 +107,18 @@ impl Block {
         }
     }
 
-    /// The assignments in which a slot's label is made from the firing.
+    /// The assignments in which a slot's label is made from the firing, or its firings are counted.
     fn labels_from_firing(&self, target: &Target, stage: &Stage, id: SlotId) -> Firing {
         let (slot, class) = (&self.slots[id], &stage.classes[self.slots[id].class]);
+        if slot.source.value_column().is_some() && class.ranks_by(Criterion::MostFrequent) {
+            return Firing::Always;
+        }
         if !class.labelled {
             return Firing::default();
         }
         if let Source::Value { column } = slot.source {
             // A tie leaves an unknown where a constant was.
-            return match class.equated && class.policy == Policy::Priority {
+            return match class.equated && class.policy.keeps() {
                 true => Firing::Always,
                 false => Firing::WhenNull(vec![column]),
             };

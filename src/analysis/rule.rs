@@ -327,7 +327,7 @@ impl<'a, 'b> Numbering<'a, 'b> {
                             &table.name,
                             &table.columns[index].name,
                             0,
-                            column.surrogate,
+                            table.columns[index].invents(),
                         ),
                     };
                     invented.push((column.class, salt));

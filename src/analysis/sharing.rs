@@ -1,7 +1,6 @@
 //! What the blocks of one mapping settle among themselves, once all stages are known.
 
 use super::block::{Block, Slot, Source};
-use super::classes::Policy;
 use super::ids::{RouteId, StageId};
 use super::layout::{AssignmentColumn, Combining, Layout, Naming};
 use super::repeats::Firing;
@@ -64,10 +63,10 @@ pub fn choose_namers(stages: &mut Stages, layout: &mut Layout, declared_tables: 
         let is_same =
             |slot: &Slot| !is_open(slot) && !matches!(slot.source, Source::Unknown { .. });
         let guards = block.uncollapsed(stage, is_same);
-        // Under 'resolve', a key that reads them would notice that they were equated early.
+        // Under `KEEP`, a key that reads them would notice that they were equated early.
         let is_noticed = |slot: &Slot| {
             let class = &stage.classes[slot.class];
-            class.read && class.policy == Policy::Priority
+            class.read && class.policy.keeps()
         };
         if open.is_empty()
             || !can_repeat(block)
@@ -134,7 +133,7 @@ pub fn add_witnesses(stages: &mut Stages, layout: &mut Layout) {
         let (stage, block) = (&stages[id.0], &stages[id.0].blocks[id.1]);
         let can_fail = |slot: &Slot| {
             let class = &stage.classes[slot.class];
-            slot.source.value_column().is_some() && class.equated && class.policy == Policy::Fail
+            slot.source.value_column().is_some() && class.equated && !class.policy.keeps()
         };
         if block.linking_values().next().is_some() || !block.slots.iter().any(can_fail) {
             continue;

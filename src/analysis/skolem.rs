@@ -92,13 +92,12 @@ fn hidden_table(
 
 fn columns(types: Vec<DataType>) -> Vec<Column> {
     let count = types.len();
-    let column = |(data_type, number)| Column {
-        name: match number == count {
+    let column = |(data_type, number)| {
+        let name = match number == count {
             true => "value".to_owned(),
             false => format!("argument{number}"),
-        },
-        ty: ColumnType::Scalar(data_type),
-        precision_omitted: false,
+        };
+        Column::new(name, ColumnType::Scalar(data_type))
     };
     types.into_iter().zip(1..).map(column).collect()
 }

@@ -14,7 +14,7 @@ use super::positions;
 use super::rule::Rules;
 use super::target::Target;
 use crate::index::{Idx, IndexVec};
-use crate::model::{ColumnType, Strategy};
+use crate::model::{ColumnType, Criterion, Strategy};
 
 #[derive(Debug)]
 pub struct Stage {
@@ -49,7 +49,7 @@ pub struct Relation {
     pub columns: Vec<RelationColumn>,
     /// Empty if none was declared.
     pub primary_key: Vec<usize>,
-    /// Those that see each new fact. Any other waits until the target rules are done.
+    /// Those that see each new fact. Any other waits until target rules and elections are done.
     pub determinants: Vec<DeterminantId>,
     /// A target rule reads or writes it.
     pub in_rules: bool,
@@ -189,8 +189,10 @@ impl Stage {
                 relation.columns[column].may_be_empty &= determinant.is_key;
             }
             // Rows that are equal for now may still be told apart when a rule overrules a value.
-            let waits =
-                has_rules && target.description.resolves() && determinant.declared.is_none();
+            let elects = (relation.columns.iter())
+                .any(|it| self.classes[it.class].ranks_by(Criterion::MostFrequent));
+            let waits = determinant.declared.is_none()
+                && (elects || has_rules && target.description.resolves());
             let id = self.determinants.push(determinant);
             relation.determinants.extend((!waits).then_some(id));
         }
@@ -221,6 +223,11 @@ impl Stage {
             ..
         } = &self.rules;
         !(tgds.is_empty() && egds.is_empty() && denials.is_empty())
+    }
+
+    /// Whether some class keeps its `MOST FREQUENT` values.
+    pub fn has_elections(&self) -> bool {
+        (self.classes.iter()).any(|class| class.ranks_by(Criterion::MostFrequent))
     }
 
     /// The relation of one of the stage's tables.

@@ -3,13 +3,13 @@
 use arrow::datatypes::DataType;
 
 use super::Description;
-use super::classes::{Classes, Policy};
+use super::classes::Classes;
 use super::determinant::{self, Determinant};
 use super::foreign_keys::ForeignKeys;
 use super::positions::{self, PerPosition, occurrences, positions_of};
 use super::reach::Reach;
 use crate::error::Result;
-use crate::model::{ColumnType, HeadTerm, Scenario, Term};
+use crate::model::{ColumnType, HeadTerm, Policy, Scenario, Term};
 
 pub struct Target<'a> {
     pub description: &'a Description,
@@ -32,13 +32,13 @@ impl<'a> Target<'a> {
         scenario: &'a Scenario,
         foreign_keys: &'a ForeignKeys,
         companions: &'a PerPosition<bool>,
+        policies: &PerPosition<Policy>,
     ) -> Result<Self> {
         let (reach, tables) = (Reach::new(scenario)?, &scenario.tables);
-        let policy = match description.resolves() {
-            true => Policy::Priority,
-            false => Policy::Fail,
-        };
-        let mut classes = Classes::new(scenario, &reach, policy);
+        let mut classes = Classes::new(scenario, &reach);
+        for position in positions::all(tables) {
+            classes.all[classes.of[position]].policy = policies[position].clone();
+        }
         let mut determinants = determinant::normalize(scenario);
         if description.resolves() {
             determinants = determinant::keep_rows_apart(scenario, determinants, &classes);
@@ -67,7 +67,10 @@ impl<'a> Target<'a> {
     }
 }
 
-fn read_positions(scenario: &Scenario, determinants: &[Determinant<usize>]) -> PerPosition<bool> {
+pub fn read_positions(
+    scenario: &Scenario,
+    determinants: &[Determinant<usize>],
+) -> PerPosition<bool> {
     let mut read = PerPosition::new(&scenario.tables, |_, _| false);
     for determinant in determinants {
         (determinant.lhs.iter()).for_each(|&column| read[(determinant.relation, column)] = true);
@@ -86,10 +89,11 @@ fn watch_for_over_merging(scenario: &Scenario, classes: &mut Classes) {
     let mut has_ids = vec![false; classes.all.len()];
     for mapping in &scenario.mappings {
         for (cell, term) in occurrences(&mapping.head) {
-            let surrogate = positions::column(&scenario.tables, cell).ty == ColumnType::Surrogate;
+            let column = positions::column(&scenario.tables, cell);
+            let surrogate = column.ty == ColumnType::Surrogate;
             has_ids[classes.of[cell]] |= match *term {
                 HeadTerm::Value(_) => false,
-                HeadTerm::Omitted => surrogate,
+                HeadTerm::Omitted => column.invents(),
                 HeadTerm::Existential(index) => {
                     mapping.existentials[index].arguments.is_none()
                         && (surrogate || positions_of(&mapping.head, term).len() > 1)

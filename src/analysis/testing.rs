@@ -28,6 +28,8 @@ impl Sketch {
                 false => ColumnType::Scalar(DataType::Utf8),
             },
             precision_omitted: false,
+            optional: false,
+            policy: None,
         };
         let table = |(name, columns): (&str, Vec<&str>)| Table {
             name: name.to_owned(),

@@ -31,7 +31,7 @@ pub use plan_size::check_plan_size;
 pub use show::batch as text_batch;
 pub use sources::Sources;
 
-use crate::analysis::check_constant_flow;
+use crate::analysis::{check_constant_flow, check_policies};
 use crate::error::{Error, Result};
 use crate::model::Scenario;
 use crate::program::{Body, Program};
@@ -70,7 +70,8 @@ impl Catalog {
     }
 
     pub fn check_flow(&self) -> Result<()> {
-        check_constant_flow(&self.scenario)
+        check_constant_flow(&self.scenario)?;
+        check_policies(&self.scenario)
     }
 
     pub fn has_table(&self, name: &str) -> bool {

@@ -125,10 +125,16 @@ fn table_sql<'a>(
 ) -> String {
     let columns = table.columns.iter().map(|column| {
         let data_type = column.data_type.as_ref().map(|written| written.text.sql());
+        let policy = column
+            .policy
+            .as_ref()
+            .map(|it| format!(" ON CONFLICT {}", it.0));
         format!(
-            "{} {}",
+            "{} {}{}{}",
             quote_name(&column.name.text),
-            data_type.as_deref().unwrap_or("SURROGATE")
+            data_type.as_deref().unwrap_or("SURROGATE"),
+            if column.optional { " OPTIONAL" } else { "" },
+            policy.unwrap_or_default()
         )
     });
     let constraints = constraints.map(|constraint| {

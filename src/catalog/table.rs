@@ -7,7 +7,7 @@ use datafusion::execution::SessionState;
 
 use super::column_type::{omits_precision, scalar_type};
 use crate::error::{Error, Result};
-use crate::model::{Column, ColumnType, Table, common_type, companion_name};
+use crate::model::{Column, ColumnType, Criterion, Table, common_type, companion_name};
 use crate::output::CONFLICTS_TABLE;
 use crate::sql::{self, Name, did_you_mean};
 
@@ -37,16 +37,41 @@ pub fn bind(table: &sql::TargetTable, state: &SessionState) -> Result<Table> {
             Some(written) => ColumnType::Scalar(scalar_type(written, state)?),
             None => ColumnType::Surrogate,
         };
+        check_policy(column, &ty)?;
         Ok(Column {
             name: column.name.text.clone(),
             ty,
             precision_omitted: column.data_type.as_ref().is_some_and(omits_precision),
+            optional: column.optional,
+            policy: column.policy.clone().map(|(policy, _)| policy),
         })
     });
     Ok(Table {
         name: table.name.text.clone(),
         columns: columns.collect::<Result<_>>()?,
     })
+}
+
+fn check_policy(column: &sql::ColumnDefinition, ty: &ColumnType) -> Result<()> {
+    let (Some((policy, span)), name) = (&column.policy, &column.name.text) else {
+        return Ok(());
+    };
+    let error = match ty {
+        ColumnType::Surrogate => Error::new(format!(
+            "{name} is SURROGATE, and invented values merge without a conflict"
+        ))
+        .hint("put ON CONFLICT on the columns whose values must not differ"),
+        ColumnType::Scalar(data_type)
+            if policy.uses(Criterion::Longest) && !data_type.is_string() =>
+        {
+            Error::new(format!(
+                "LONGEST counts characters, but {name} is {data_type}"
+            ))
+            .hint("use MAX or MIN, or declare the column as VARCHAR")
+        }
+        ColumnType::Scalar(_) => return Ok(()),
+    };
+    Err(error.at(span.clone()))
 }
 
 pub fn refuse_repeats<'a>(names: impl IntoIterator<Item = &'a Name>, noun: &str) -> Result<()> {

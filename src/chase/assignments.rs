@@ -101,13 +101,11 @@ impl<'a> Assignments<'a> {
             Source::Unknown { skolem } => skolem,
             Source::Shared { label, .. } => Some(label?),
         };
-        let is_term = matches!(slot.source, Source::Unknown { .. });
         let (given, salt) = (given.map(|column| &self.columns[column]), slot.salt);
         let firings = self.firings();
         let (hashes, nullable) = (firings.values::<16>(), firings.has_nulls());
         Some(
             move |row| match given.and_then(|given| given.get_u128(row)) {
-                Some(hash) if is_term => label::invented(hash),
                 Some(label) => label,
                 None if nullable && !firings.is_valid(row) => salt.label(u128::MAX),
                 None => salt.label(u128::from_be_bytes(hashes[row])),

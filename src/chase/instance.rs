@@ -8,13 +8,14 @@ use super::facts::Facts;
 use super::fds::Keys;
 use super::ids::{EMPTY, Fact, Node};
 use super::journal::{Breach, History, Journal, Maker, Matched, Step};
-use super::values::Values;
+use super::values::{Candidate, Values};
 use super::{Statistics, Supervisor};
 use crate::analysis::{
     Analysis, BlockId, ClassId, Firing, RelationId, SlotId, Source, Stage, StageId,
 };
 use crate::error::{Error, Result};
 use crate::index::{Idx, IndexVec};
+use crate::model::Criterion;
 
 /// Memory is counted again after this many facts were added or looked at.
 const RECOUNT: usize = 1 << 12;
@@ -103,6 +104,18 @@ impl<'a> Instance<'a> {
 
     pub fn statistics(&self) -> Statistics {
         self.statistics
+    }
+
+    /// The different constants in the group of `root`, the best first.
+    pub fn candidates(&self, class: ClassId, root: Node) -> Vec<Candidate> {
+        let values = &self.classes[class];
+        let members = values.disputed().into_iter().filter(|it| it.0 == root);
+        values.candidates(members.map(|it| it.1), &self.blocks)
+    }
+
+    /// The first criterion of the class's policy that tells two candidates apart.
+    pub fn deciding_criterion(&self, class: ClassId, pair: [Candidate; 2]) -> Option<Criterion> {
+        Some(self.classes[class].decide(pair, &self.blocks)?.0)
     }
 
     /// The node that an assignment first put in a cell.

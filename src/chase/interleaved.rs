@@ -98,8 +98,8 @@ impl Search {
             }
         }
         instance.apply_fds()?;
-        // Target rules can still add facts that meet those of any set.
-        if !stage.has_rules() {
+        // Target rules can still add facts that meet those of any set, and a key may have to wait.
+        if !stage.has_rules() && !stage.has_elections() {
             for atom in touched.iter().flat_map(|&block| &stage.blocks[block].atoms) {
                 instance.relations[atom.relation].flush();
             }

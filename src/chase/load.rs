@@ -8,10 +8,13 @@ use super::facts::Facts;
 use super::ids::Node;
 use super::instance::{Instance, check_count};
 use super::interner::{Interner, value_widths};
-use super::values::{Constants, ConstantsBuilder, Labels, Origins, Segment, Values};
-use crate::analysis::{Analysis, BlockId, ClassId, Policy, Slot, Source, Stage, StageId};
+use super::values::{
+    Constants, ConstantsBuilder, Labels, Merging, Order, Origins, Segment, Values,
+};
+use crate::analysis::{Analysis, BlockId, ClassId, Slot, Source, Stage, StageId};
 use crate::error::Result;
 use crate::index::{Idx, IndexVec};
+use crate::model::Criterion;
 use crate::rows::{Dictionary, LargeColumn, Slice, normalize_floats, pieces, width_of};
 use crate::threads;
 
@@ -110,13 +113,31 @@ impl Loader<'_> {
         let constants = self.constants(id, &origins)?;
         let labels = self.labels(id, &origins, &constants);
         let has_priority = |it: &Segment| self.stage.blocks[it.block].priority_column.is_some();
-        let is_ranked = class.policy == Policy::Priority
-            && (origins.rule_constants() > 0 || origins.segments().iter().any(has_priority));
-        let mut values = Values::new(class, origins, constants, labels, is_ranked, self.is_traced);
+        let ranks = |criterion: &Criterion| match criterion {
+            _ if class.policy.uses(Criterion::MostFrequent) => false,
+            Criterion::Priority => origins.segments().iter().any(has_priority),
+            _ => true,
+        };
+        let is_ranked = class.policy.keeps()
+            && (origins.rule_constants() > 0 || class.policy.criteria().iter().any(ranks));
+        let merging = Merging::new(class, self.order(id), is_ranked, self.is_traced);
+        let mut values = Values::new(class, origins, constants, labels, merging);
         if class.read && class.shared.is_some() {
             self.unite_equal_labels(&mut values);
         }
         Ok(values)
+    }
+
+    /// Only a policy that compares values needs it, and its columns have one storage type.
+    fn order(&self, class: ClassId) -> Order {
+        let criteria = self.stage.classes[class].policy.criteria();
+        let compares = criteria
+            .iter()
+            .any(|it| matches!(it, Criterion::Min | Criterion::Max));
+        let relations = self.stage.relations.iter().take_while(|_| compares);
+        let typed = (relations.flat_map(|relation| &relation.columns))
+            .find(|it| it.class == class && !it.surrogate && !it.storage.is_null());
+        typed.map_or(Order::Bytes, |column| Order::of(&column.storage))
     }
 
     fn constants(&self, class: ClassId, origins: &Origins) -> Result<Constants> {

@@ -38,6 +38,7 @@ pub use instance::Instance;
 pub use interner::Interner;
 pub use journal::{Dependency, History, Maker, Matched, Step};
 pub use solution::{Portion, Solution};
+pub use values::Candidate;
 
 use crate::error::Result;
 use crate::model::Strategy;
@@ -77,6 +78,9 @@ impl Instance<'_> {
         }
         if self.stage.has_rules() {
             rules::chase(self)?;
+        }
+        if self.stage.has_rules() || self.stage.has_elections() {
+            (self.classes.iter_mut()).for_each(|values| values.elect(&self.blocks));
             self.agenda
                 .wake_determinants(self.stage.determinants.indexes());
             self.apply_fds()?;

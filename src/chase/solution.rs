@@ -16,7 +16,7 @@ use super::values::Values;
 use crate::analysis::{Analysis, ClassId, RelationId, StageId};
 use crate::error::{Error, Result};
 use crate::index::{Idx, IndexVec};
-use crate::label::Handle;
+use crate::label::{self, Handle};
 use crate::threads;
 
 pub struct Solution {
@@ -30,7 +30,7 @@ pub struct Solution {
 pub type Portion = (RelationId, Range<usize>);
 
 impl Instance<'_> {
-    /// The rows of these facts, as [`Solution::gather`] gives them.
+    /// The rows of these facts, as the result has them.
     pub fn gather(&self, relation: RelationId, facts: &[super::Fact]) -> Result<Vec<ArrayRef>> {
         let roots = |column: usize| {
             let cells = facts
@@ -39,13 +39,22 @@ impl Instance<'_> {
             Vec::from_iter(cells.map(|node| self.values_at(relation, column).find(node)))
         };
         let roots = Vec::from_iter((0..self.stage.relations[relation].columns.len()).map(roots));
-        gather(
+        let mut arrays = gather(
             self.analysis,
             (self.id, relation),
             &self.classes,
             &roots,
             0..facts.len(),
-        )
+        )?;
+        let table = &self.analysis.scenario.tables[self.stage.relations[relation].table];
+        for (array, _) in arrays
+            .iter_mut()
+            .zip(&table.columns)
+            .filter(|it| it.1.optional)
+        {
+            *array = label::without_plain_nulls(array)?;
+        }
+        Ok(arrays)
     }
 
     /// Keeps only what the rows are made from.

@@ -356,7 +356,7 @@ impl Run {
         match &output.written.report.failure {
             failure if failure.is_empty() => Ok(output),
             failure => Err(failure
-                .to_error(self.analysis.resolves())
+                .to_error()
                 .with_conflicts(output.written.report.unresolved.to_batch()?)),
         }
     }

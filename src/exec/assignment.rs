@@ -22,12 +22,14 @@ use serde::{Deserialize, Serialize};
 use super::computed_key;
 use super::operator::{Base, operator_methods, partition_count};
 use super::sorts::share_among_sorts;
+use super::text_priority::looks_misread;
 use crate::analysis::{Analysis, AssignmentColumn, Firing, Layout, occurrences};
 use crate::error::{Error, Result};
 use crate::label;
 use crate::model::{HeadTerm, LABEL_TYPE, Mapping, plain_type};
 use crate::rows::{normalize_floats, rows_as_text};
 use crate::shuffle::{explain_full_disk, null_rows};
+use crate::warnings::{self, WarningKind};
 
 /// The operator's input has the body's columns, then the mapping's values, then its priority.
 #[derive(Debug, Serialize, Deserialize)]
@@ -137,6 +139,8 @@ impl ExecutionPlan for AssignmentExec {
     ) -> datafusion::error::Result<SendableRecordBatchStream> {
         let metrics = BaselineMetrics::new(&self.base.metrics, partition);
         let (spec, schema) = (Arc::clone(&self.spec), self.schema());
+        let (config, all_metrics) = (context.session_config().clone(), self.base.metrics.clone());
+        let mut has_warned = false;
         let context = share_among_sorts(&self.base.inputs[0], 1, context);
         Ok(self.base.stream(
             self.base.inputs[0]
@@ -147,6 +151,15 @@ impl ExecutionPlan for AssignmentExec {
                     metrics.record_output(batch.num_rows());
                     let (body, values) = batch.columns().split_at(spec.body_columns.len());
                     let mapping = &spec.mapping;
+                    if !has_warned && values.get(mapping.values.len()).is_some_and(looks_misread) {
+                        has_warned = true;
+                        let text = format!(
+                            "the PRIORITY of mapping {} looks like dates or numbers, but is text, in which '9' outranks '10'\n\
+                             hint: convert it with CAST, to_date or to_timestamp",
+                            mapping.name
+                        );
+                        warnings::from_operator(&config, &all_metrics, WarningKind::TextPriority, &text);
+                    }
                     Firings {
                         spec: &spec,
                         mapping,
@@ -178,7 +191,10 @@ impl Firings<'_> {
                 declared,
                 storage,
             } => self.value(*value, declared, storage),
-            AssignmentColumn::Skolem { existential } => self.skolem_term(*existential),
+            AssignmentColumn::Skolem {
+                existential,
+                optional,
+            } => self.skolem_term(*existential, *optional),
             // These depend on the values, and are put in below.
             AssignmentColumn::Firing | AssignmentColumn::Key { .. } => {
                 Ok(new_null_array(&DataType::Null, self.rows))
@@ -254,24 +270,40 @@ impl Firings<'_> {
             .hint("correct the value in the mapping's body, leave its row out with WHERE, or make it NULL with try_cast")
     }
 
-    fn skolem_term(&self, existential: usize) -> Result<ArrayRef> {
-        let term = &self.mapping.existentials[existential];
-        let arguments = term
-            .arguments
-            .iter()
-            .flatten()
-            .map(|argument| match argument {
-                HeadTerm::Value(value) => Some(Arc::clone(&self.values[*value])),
-                _ => None,
-            });
-        let Some(arguments) = arguments.collect::<Option<Vec<ArrayRef>>>() else {
-            return Ok(new_null_array(&LABEL_TYPE, self.rows));
+    fn skolem_term(&self, existential: usize, optional: bool) -> Result<ArrayRef> {
+        let existentials = &self.mapping.existentials;
+        let (term, rows) = (&existentials[existential], self.rows);
+        let terms = term.arguments.as_deref().unwrap_or_default();
+        let values = Vec::from_iter(terms.iter().filter_map(|argument| match argument {
+            HeadTerm::Value(value) => Some(Arc::clone(&self.values[*value])),
+            _ => None,
+        }));
+        let nulls = match terms.contains(&HeadTerm::Omitted) {
+            true => BooleanBuffer::new_set(rows),
+            false => null_rows(values.iter(), rows),
         };
-        self.hashes(
-            &label::prefix(&["skolem", &term.name]),
-            &arguments,
-            Some(!&null_rows(arguments.iter(), self.rows)),
-        )
+        let mut labelled = match values.len() == terms.len() {
+            true => !&nulls,
+            false => BooleanBuffer::new_unset(rows),
+        };
+        let mut labels = match labelled.count_set_bits() {
+            0 => vec![0; rows],
+            _ => {
+                let prefix = label::prefix(&["skolem", &term.name]);
+                label::hash_rows(&prefix, &values, rows, Some(&labelled))?
+            }
+        };
+        labels.iter_mut().for_each(|it| *it = label::invented(*it));
+        if optional && nulls.count_set_bits() > 0 {
+            let prefix = label::firing_prefix(&self.mapping.name);
+            let firings = label::hash_rows(&prefix, self.body, rows, Some(&nulls))?;
+            let salt = label::existential_salt(existentials, existential);
+            for row in nulls.set_indices() {
+                labels[row] = label::plain(salt.label(firings[row]));
+            }
+            labelled = &labelled | &nulls;
+        }
+        hash_array(labels, Some(labelled))
     }
 
     /// The hash of each wanted row, and NULL for the others.
@@ -288,12 +320,7 @@ impl Firings<'_> {
             return Ok(new_null_array(&LABEL_TYPE, self.rows));
         }
         let hashes = label::hash_rows(prefix, columns, self.rows, wanted.as_ref())?;
-        let bytes = Buffer::from_vec(hashes.into_iter().map(u128::to_be).collect());
-        Ok(Arc::new(FixedSizeBinaryArray::try_new(
-            16,
-            bytes,
-            wanted.map(NullBuffer::new),
-        )?))
+        hash_array(hashes, wanted)
     }
 
     fn priority(&self) -> Result<ArrayRef> {
@@ -304,6 +331,12 @@ impl Firings<'_> {
             .try_into_binary()?;
         Ok(nullif(&bytes, &is_null(&priority)?)?)
     }
+}
+
+fn hash_array(hashes: Vec<u128>, valid: Option<BooleanBuffer>) -> Result<ArrayRef> {
+    let bytes = Buffer::from_vec(hashes.into_iter().map(u128::to_be).collect());
+    let nulls = valid.map(NullBuffer::new);
+    Ok(Arc::new(FixedSizeBinaryArray::try_new(16, bytes, nulls)?))
 }
 
 fn cast_as_insert(array: &ArrayRef, data_type: &DataType) -> datafusion::error::Result<ArrayRef> {

@@ -13,6 +13,8 @@ use serde::de::DeserializeOwned;
 
 use crate::analysis::Analysis;
 use crate::error::{Error, Result};
+use crate::label;
+use crate::model::Table;
 use crate::report::Report;
 
 #[derive(Debug)]
@@ -20,6 +22,8 @@ pub struct Envelope {
     pub schema: SchemaRef,
     /// The declared tables, then [`Analysis::side_tables`].
     pub tables: Vec<SchemaRef>,
+    /// The `SURROGATE OPTIONAL` columns of each declared table.
+    optional: Vec<Vec<usize>>,
     items: Vec<FieldRef>,
     empty: Vec<ArrayRef>,
 }
@@ -47,7 +51,17 @@ impl Envelope {
         let schema = Arc::new(Schema::new(
             empty.iter().enumerate().map(field).collect::<Vec<_>>(),
         ));
+        let optional = |table: &Table| {
+            Vec::from_iter((0..table.columns.len()).filter(|&it| table.columns[it].optional))
+        };
         Self {
+            optional: analysis
+                .description
+                .scenario
+                .tables
+                .iter()
+                .map(optional)
+                .collect(),
             schema,
             tables,
             items,
@@ -55,11 +69,17 @@ impl Envelope {
         }
     }
 
-    /// Each table may occur once.
+    /// Each table may occur once. Its labels are final, so plain NULLs can be told from ids.
     pub fn wrap(&self, facts: Vec<(usize, RecordBatch)>) -> Result<RecordBatch> {
         let mut columns = self.empty.clone();
         for (table, batch) in facts {
-            columns[table] = list(&self.items[table], Arc::new(StructArray::from(batch)));
+            let (schema, mut arrays, rows) = batch.into_parts();
+            for &column in self.optional.get(table).into_iter().flatten() {
+                arrays[column] = label::without_plain_nulls(&arrays[column])?;
+            }
+            let rows =
+                StructArray::try_new_with_length(schema.fields().clone(), arrays, None, rows)?;
+            columns[table] = list(&self.items[table], Arc::new(rows));
         }
         Ok(RecordBatch::try_new(Arc::clone(&self.schema), columns)?)
     }

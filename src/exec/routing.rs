@@ -6,7 +6,7 @@ use std::borrow::Cow;
 use datafusion::execution::memory_pool::human_readable_size;
 
 use super::execution::{Caller, Execution};
-use crate::analysis::{BlockId, ClassId, Evidence, Policy, Route, Routing, Source, Stage, StageId};
+use crate::analysis::{BlockId, ClassId, Evidence, Route, Routing, Source, Stage, StageId};
 use crate::error::{Error, Result};
 use crate::index::IndexVec;
 use crate::rows::{Chunk, Column, Dictionary, LargeColumn};
@@ -225,7 +225,7 @@ pub fn conclude(
     seen: impl Iterator<Item = (ClassId, Evidence)>,
 ) -> IndexVec<ClassId, Evidence> {
     let mut all = stage.classes.map(|class| Evidence {
-        settled: class.policy == Policy::Fail,
+        settled: !class.policy.keeps(),
         distinct: 0,
     });
     seen.for_each(|(class, own)| all[class].include(own));

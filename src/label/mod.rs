@@ -5,7 +5,8 @@ mod encode;
 mod hex;
 mod stored;
 
-use arrow::array::{ArrayRef, AsArray, FixedSizeBinaryArray};
+use arrow::array::{ArrayRef, AsArray, BooleanArray, FixedSizeBinaryArray};
+use arrow::compute::nullif;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_128;
 
@@ -13,6 +14,7 @@ pub use encode::hash_rows;
 pub use hex::{from_hex, parse, respell, spelled_in, to_hex};
 pub use stored::{Stored, hash_stored};
 
+use crate::error::Result;
 use crate::model::Existential;
 
 /// Set in the label of a plain NULL, so that the smallest label of a merged unknown is plain only
@@ -43,6 +45,23 @@ impl Salt {
 /// The label of the Skolem term with this hash.
 pub fn invented(hash: u128) -> u128 {
     hash & !PLAIN
+}
+
+/// The label of a plain NULL that stands where `label` would.
+pub fn plain(label: u128) -> u128 {
+    label | PLAIN
+}
+
+/// A column of labels as a `SURROGATE OPTIONAL` column holds them.
+pub fn without_plain_nulls(labels: &ArrayRef) -> Result<ArrayRef> {
+    let is_null = |label: &[u8]| {
+        label
+            .try_into()
+            .map(u128::from_be_bytes)
+            .is_ok_and(is_plain)
+    };
+    let nulls = BooleanArray::from_unary(labels.as_fixed_size_binary(), is_null);
+    Ok(nullif(labels, &nulls)?)
 }
 
 pub fn is_plain(label: u128) -> bool {

@@ -5,6 +5,7 @@ mod constant;
 mod equality;
 mod formula;
 mod options;
+mod policy;
 mod side_table;
 mod skolem;
 mod types;
@@ -17,6 +18,7 @@ pub use constant::Constant;
 pub use equality::{ValueKind, canonical_type, common_type, plain_type};
 pub use formula::{Formula, Input};
 pub use options::{ChaseOptions, Encoding, Format, IdFormat, Labels, OnConflict, Strategy};
+pub use policy::{Criterion, Policy, can_keep};
 pub use side_table::SideTable;
 pub use types::{ColumnType, LABEL_TYPE, companion_name};
 
@@ -43,6 +45,27 @@ pub struct Column {
     pub ty: ColumnType,
     /// A `TIMESTAMP` or `TIME` was declared without digits, so its files may have a coarser unit.
     pub precision_omitted: bool,
+    /// A `SURROGATE` column that can hold plain NULLs too.
+    pub optional: bool,
+    /// Its own `ON CONFLICT`, if it has one.
+    pub policy: Option<Policy>,
+}
+
+impl Column {
+    pub fn new(name: impl Into<String>, ty: ColumnType) -> Self {
+        Self {
+            name: name.into(),
+            ty,
+            precision_omitted: false,
+            optional: false,
+            policy: None,
+        }
+    }
+
+    /// Whether a cell that is left out gets an invented value, rather than a plain NULL.
+    pub fn invents(&self) -> bool {
+        self.ty == ColumnType::Surrogate && !self.optional
+    }
 }
 
 /// A functional dependency. For a key, `rhs` is every other column.

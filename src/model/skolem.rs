@@ -15,6 +15,19 @@ pub struct SkolemTerm<'a, T> {
 }
 
 impl Mapping {
+    /// Whether `existential` is a Skolem term that is a plain NULL if an argument is: the head puts
+    /// it in `SURROGATE OPTIONAL` columns only. Atoms on other than these `tables` do not count.
+    pub fn is_optional(&self, existential: usize, tables: &[Table]) -> bool {
+        let atoms = (self.head.iter()).filter_map(|atom| Some((atom, tables.get(atom.table)?)));
+        let cells = atoms.flat_map(|(atom, table)| atom.terms.iter().zip(&table.columns));
+        let mut own = cells
+            .filter(|cell| *cell.0 == HeadTerm::Existential(existential))
+            .peekable();
+        self.existentials[existential].arguments.is_some()
+            && own.peek().is_some()
+            && own.all(|cell| cell.1.optional)
+    }
+
     pub fn skolem_terms(&self) -> impl Iterator<Item = SkolemTerm<'_, HeadTerm>> {
         skolem_terms(&self.existentials, |argument| match argument {
             HeadTerm::Value(value) => Some(canonical_type(&self.values[*value].data_type)),

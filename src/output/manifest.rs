@@ -60,6 +60,9 @@ pub struct ColumnEntry {
     name: String,
     #[serde(rename = "type", with = "spelling")]
     ty: ColumnType,
+    /// A `SURROGATE` column that may hold NULLs.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    optional: bool,
     /// The companion that holds the labels of this column's unknowns.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     label_column: Option<String>,
@@ -119,6 +122,7 @@ impl TableEntry {
         let entry = |column: &Column| ColumnEntry {
             name: column.name.clone(),
             ty: column.ty.clone(),
+            optional: column.optional,
             label_column: Some(companion_name(&column.name))
                 .filter(|name| companions.iter().any(|field| field.name() == name)),
         };
@@ -139,9 +143,8 @@ impl TableEntry {
 
     pub fn declared_columns(&self) -> Vec<Column> {
         let column = |entry: &ColumnEntry| Column {
-            name: entry.name.clone(),
-            ty: entry.ty.clone(),
-            precision_omitted: false,
+            optional: entry.optional,
+            ..Column::new(&entry.name, entry.ty.clone())
         };
         self.columns.iter().map(column).collect()
     }

@@ -6,15 +6,12 @@ use datafusion::logical_expr::{Expr, ExprSchemable, cast};
 
 use crate::analysis::{Analysis, connected};
 use crate::error::{Error, Result};
-use crate::model::plain_type;
+use crate::model::{Criterion, plain_type};
 use crate::program::Body;
 
 /// Each mapping's priority, if the chase uses it.
 pub fn comparable(analysis: &Analysis, bodies: &[Body]) -> Result<Vec<Option<Expr>>> {
     let mut priorities = vec![None; bodies.len()];
-    if !analysis.resolves() {
-        return Ok(priorities);
-    }
     let incomparable = |(first, a): (usize, &DataType), (second, b): (usize, &DataType)| {
         let name = |mapping: usize| &analysis.scenario.mappings[mapping].name;
         Error::new(format!(
@@ -22,16 +19,12 @@ pub fn comparable(analysis: &Analysis, bodies: &[Body]) -> Result<Vec<Option<Exp
             name(first),
             name(second)
         ))
-        .hint("give all mappings that write the same tables numbers, or all timestamps")
+        .hint("give all mappings that write the same columns numbers, or all timestamps")
     };
-    let rivals = analysis.stages.iter().map(|stage| {
-        let ranked = stage
-            .blocks
-            .iter()
-            .filter(|it| it.priority_column.is_some());
-        ranked.map(|block| block.mapping)
-    });
-    for mappings in connected(bodies.len(), rivals) {
+    let rivals = rivals(analysis);
+    let is_used = |mapping: &usize| rivals.iter().any(|mappings| mappings.contains(mapping));
+    for mut mappings in connected(bodies.len(), rivals.iter().map(|it| it.iter().copied())) {
+        mappings.retain(is_used);
         let (mut first, mut common) = (0, DataType::Null);
         for &mapping in &mappings {
             let Some(priority) = &bodies[mapping].priority else {
@@ -54,6 +47,31 @@ pub fn comparable(analysis: &Analysis, bodies: &[Body]) -> Result<Vec<Option<Exp
         }
     }
     Ok(priorities)
+}
+
+/// For each class that ranks by priority, the mappings that give it constants and have one.
+fn rivals(analysis: &Analysis) -> Vec<Vec<usize>> {
+    let mut rivals = Vec::new();
+    for stage in &analysis.stages {
+        let mut by_class = stage.classes.map(|_| Vec::new());
+        for block in stage
+            .blocks
+            .iter()
+            .filter(|it| it.priority_column.is_some())
+        {
+            for slot in block
+                .slots
+                .iter()
+                .filter(|it| it.source.value_column().is_some())
+            {
+                if stage.classes[slot.class].ranks_by(Criterion::Priority) {
+                    by_class[slot.class].push(block.mapping);
+                }
+            }
+        }
+        rivals.extend(by_class.into_iter().filter(|it| !it.is_empty()));
+    }
+    rivals
 }
 
 fn widen(a: &DataType, b: &DataType) -> Option<DataType> {

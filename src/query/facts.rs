@@ -69,6 +69,11 @@ impl Facts {
         self.table.columns[column].ty == ColumnType::Surrogate
     }
 
+    /// Whether the column is `SURROGATE OPTIONAL`, and so has plain NULLs without labels.
+    pub fn is_optional(&self, column: usize) -> bool {
+        self.table.columns[column].optional
+    }
+
     /// The column's name, with its table's.
     pub fn describe(&self, column: usize) -> String {
         format!("{}.{}", self.table.name, self.table.columns[column].name)

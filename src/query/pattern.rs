@@ -155,6 +155,14 @@ pub fn places_of(patterns: &[Pattern], number: usize) -> Vec<(&Arc<Facts>, usize
     places
 }
 
+/// Whether variable `number` occurs in a `SURROGATE OPTIONAL` column.
+pub fn is_optional(patterns: &[Pattern], number: usize) -> bool {
+    let places = places_of(patterns, number);
+    places
+        .iter()
+        .any(|(facts, column)| facts.is_optional(*column))
+}
+
 /// The variables that occur twice in one column, where an unknown can meet itself.
 pub fn self_joined(patterns: &[Pattern]) -> Variables {
     let mut seen = HashSet::new();

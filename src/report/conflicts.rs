@@ -11,7 +11,7 @@ use super::text::{Place, Wording};
 use crate::analysis::{ClassId, RelationId};
 use crate::chase::{Dependency, EMPTY, Fact, Node, Step};
 use crate::error::Result;
-use crate::index::{Idx, each};
+use crate::index::Idx;
 
 /// One constant of a group, under one dependency that could have brought it there.
 #[derive(Clone)]
@@ -57,14 +57,9 @@ pub fn add_unit(
         .chunk_by(|a, b| a.0.0 == b.0.0)
         .map(|clashes| clashes[0].0.0)
     {
-        let (values, constants) = (unit.values(class), unit.values(class).constants());
-        let given =
-            each(Node(0)..Node::new(constants.given())).map(|it| ((class, values.find(it)), it));
-        members.extend(
-            given.filter(|it| constants.is_conflicted(it.0.1) && constants.was_constant(it.1)),
-        );
+        let disputed = unit.values(class).disputed().into_iter();
+        members.extend(disputed.map(|(root, node)| ((class, root), node)));
     }
-    members.sort_unstable();
     let mut rows = ConflictRows::new(keep);
     let mut group = Group {
         unit,
@@ -83,13 +78,12 @@ pub fn add_unit(
         group.choose();
         let (values, constants) = (unit.values(class), unit.values(class).constants());
         let is_tied = !constants.is_constant(root);
-        if !unit.analysis.resolves()
-            || (is_tied && root.index() < values.origins().rule_constants())
-        {
+        let keeps = unit.stage.classes[class].policy.keeps();
+        if !keeps || (is_tied && values.is_of_rule(root)) {
             let [dependency, _, column, key, ..] = group.texts(&group.entries[0]);
             report
                 .failure
-                .add((dependency, key, column), || group.describe())?;
+                .add((dependency, key, column), !keeps, || group.describe())?;
             for entry in &group.entries {
                 report.unresolved.push(group.texts(entry));
             }
@@ -146,7 +140,8 @@ impl<'a> Group<'a> {
             strays.extend((self.entries.len() == before).then_some((node, value)));
         }
         // Which facts met first depends on their order, which `_conflicts` must not.
-        if self.entries.is_empty() && unit.analysis.resolves() {
+        let class = &unit.stage.classes[unit.stage.class_at(place.0, place.1)];
+        if self.entries.is_empty() && class.policy.keeps() {
             for (node, value) in std::mem::take(&mut strays) {
                 let Some(cell) = unit.given_in(place, node) else {
                     strays.push((node, value));

@@ -1,5 +1,6 @@
 //! The error of a chase that has no solution.
 
+use std::collections::BTreeMap;
 use std::fmt::Write;
 
 use serde::{Deserialize, Serialize};
@@ -9,12 +10,31 @@ use crate::error::{Error, ErrorKind, Result};
 
 const SHOWN: usize = 10;
 
-/// The number of conflicts, and the first few in an order that no partitioning affects.
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Failure {
+    /// By the name of the dependency.
+    broken: BTreeMap<String, Broken>,
+    /// A `KEEP` policy would settle some of the conflicts.
+    lacks_policy: bool,
+    pub(super) denials: Denials,
+}
+
+/// The number of conflicts, and the first few in an order that no partitioning affects.
+#[derive(Debug, Default, Serialize, Deserialize)]
+struct Broken {
     count: u64,
     first: Vec<Conflict>,
-    pub(super) denials: Denials,
+}
+
+impl Broken {
+    fn merge(&mut self, other: Self) {
+        self.count += other.count;
+        if !other.first.is_empty() {
+            self.first.extend(other.first);
+            self.first.sort();
+            self.first.truncate(SHOWN);
+        }
+    }
 }
 
 #[derive(Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -39,63 +59,71 @@ pub struct ConflictValue {
 
 impl Failure {
     pub fn is_empty(&self) -> bool {
-        self.count == 0 && self.denials.is_empty()
+        self.broken.is_empty() && self.denials.is_empty()
     }
 
-    /// Counts a conflict, and describes it only if it is among the first.
+    /// Counts a conflict, and describes it only if it is among the first of its dependency.
     pub(super) fn add(
         &mut self,
         order: (&str, &str, &str),
+        lacks_policy: bool,
         describe: impl FnOnce() -> Result<Conflict>,
     ) -> Result<()> {
-        let last = self.first.get(SHOWN - 1).map(|last| {
-            (
-                last.order.0.as_str(),
-                last.order.1.as_str(),
-                last.order.2.as_str(),
-            )
-        });
-        let first = if last.is_none_or(|last| order <= last) {
-            vec![describe()?]
-        } else {
-            Vec::new()
-        };
-        self.merge(Self {
-            count: 1,
-            first,
-            ..Self::default()
-        });
+        self.lacks_policy |= lacks_policy;
+        let broken = self.broken.entry(order.0.to_owned()).or_default();
+        let last = broken.first.get(SHOWN - 1).map(|last| &last.order);
+        let is_first = last.is_none_or(|last| (order.1, order.2) <= (&last.1[..], &last.2[..]));
+        let first = Vec::from_iter(is_first.then(describe).transpose()?);
+        broken.merge(Broken { count: 1, first });
         Ok(())
     }
 
     pub(super) fn merge(&mut self, other: Self) {
-        self.count += other.count;
+        self.lacks_policy |= other.lacks_policy;
         self.denials.merge(other.denials);
-        if !other.first.is_empty() {
-            self.first.extend(other.first);
-            self.first.sort();
-            self.first.truncate(SHOWN);
+        for (dependency, broken) in other.broken {
+            self.broken.entry(dependency).or_default().merge(broken);
         }
     }
 
-    pub fn to_error(&self, resolving: bool) -> Error {
-        if self.count == 0 {
+    /// The conflicts to show. The dependencies take turns, so that a rare one is seen too.
+    fn examples(&self) -> Vec<&Conflict> {
+        let turn = |turn| {
+            self.broken
+                .values()
+                .filter_map(move |it| it.first.get(turn))
+        };
+        let mut examples = Vec::from_iter((0..SHOWN).flat_map(turn).take(SHOWN));
+        examples.sort();
+        examples
+    }
+
+    pub fn to_error(&self) -> Error {
+        if self.broken.is_empty() {
             return Error::new(format!("no solution: {}\n", self.denials.describe()))
                 .with_kind(ErrorKind::NoSolution)
                 .hint("correct these rows in the sources, or leave them out of the mappings with WHERE");
         }
-        let mut message = match self.count {
+        let count: u64 = self.broken.values().map(|it| it.count).sum();
+        let mut message = match count {
             1 => "no solution: 1 conflict".to_owned(),
-            count if count as usize <= SHOWN => format!("no solution: {count} conflicts"),
-            count => format!("no solution: {count} conflicts, of which these are {SHOWN}"),
+            count => format!("no solution: {count} conflicts"),
         };
+        if self.broken.len() > 1 {
+            let counts =
+                (self.broken.iter()).map(|(name, it)| format!("{} under {name}", it.count));
+            _ = write!(message, " ({})", Vec::from_iter(counts).join(", "));
+        }
+        if count as usize > SHOWN {
+            _ = write!(message, ", of which these are {SHOWN}");
+        }
         for Conflict {
             order: (dependency, _, column),
             table,
             key,
             values,
             more_values,
-        } in &self.first
+        } in self.examples()
         {
             _ = write!(
                 message,
@@ -129,9 +157,10 @@ impl Failure {
             _ = write!(message, "\n\nalso {}", self.denials.describe());
         }
         message.push('\n');
-        Error::new(message).with_kind(ErrorKind::NoSolution).hint(match resolving {
-            true => "these constants are written in dependencies, so no PRIORITY can overrule them",
-            false => "correct the sources, or give the mappings a PRIORITY and run CHASE with OPTIONS (on_conflict 'resolve')",
+        Error::new(message).with_kind(ErrorKind::NoSolution).hint(match self.lacks_policy {
+            false => "these constants are written in dependencies, so no PRIORITY can overrule them",
+            true => "correct the sources, or declare the column with ON CONFLICT KEEP to choose a value, or with ON CONFLICT REJECT to refuse the link; \
+                     OPTIONS (on_conflict 'resolve') keeps the highest PRIORITY in every column without a policy",
         })
     }
 }

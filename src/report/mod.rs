@@ -5,6 +5,7 @@ mod conflict_rows;
 mod conflicts;
 mod denials;
 mod failure;
+mod histogram;
 mod linking_keys;
 mod over_merging;
 mod text;
@@ -98,10 +99,8 @@ impl Report {
                 let unknowns = values(column).constants().count_unknowns(roots);
                 counts.unknowns += unknowns as u64;
                 by_column[column] += unknowns as u64;
-                if unknowns > 0
-                    && !relation.columns[column].surrogate
-                    && relation.primary_key.contains(&column)
-                {
+                let declared = &analysis.scenario.tables[relation.table].columns[column];
+                if unknowns > 0 && !declared.invents() && relation.primary_key.contains(&column) {
                     nullable_key.push(column);
                 }
             }

@@ -6,26 +6,24 @@ use std::fmt::Write;
 
 use serde::{Deserialize, Serialize};
 
+use super::histogram::{GAP, Histogram};
 use super::linking_keys::{FEW, Key, MOST_KEYS, linking_keys};
 use super::text::Wording;
-use crate::analysis::SharedId;
+use crate::analysis::{Routing, SharedId};
 use crate::chase::Node;
 use crate::error::Result;
 use crate::index::Idx;
 use crate::label::Handle;
 
-/// How many times the usual size is suspicious, and how far it must stand out from the next largest.
-const FACTOR: u64 = 10;
-const GAP: u64 = 4;
-const MOST_SUSPECTS: usize = 5;
-/// How many parts of shared values are remembered for their keys.
-const MOST_PARTS: usize = 32;
+/// How many values get a warning of their own.
+const NAMED: usize = 5;
+/// How many values, and how many parts of shared values, are remembered.
+const KEPT: usize = 64;
 
 /// The sizes of one class's invented values.
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Sizes {
-    /// How many have each bit length.
-    histogram: Vec<u64>,
+    histogram: Histogram,
     /// The largest, in descending order.
     largest: Vec<Value>,
     /// What single units had of shared values, whose whole sizes they could not know. The largest,
@@ -48,33 +46,35 @@ enum Name {
     Label(u128),
 }
 
-/// Counts values by size, and remembers the largest few.
+/// Counts values by size, and remembers the largest.
 struct Tally<T> {
-    histogram: Vec<u64>,
-    largest: Vec<(Reverse<u32>, T)>,
-    /// The size to exceed for a place among those.
-    least: u32,
+    histogram: Histogram,
+    largest: Vec<(u32, T)>,
 }
 
-impl<T> Tally<T> {
+impl<T: Ord> Tally<T> {
     fn new() -> Self {
         Self {
-            histogram: vec![0; 33],
+            histogram: Histogram::new(),
             largest: Vec::new(),
-            least: 0,
         }
     }
 
     #[inline]
     fn add(&mut self, value: T, size: u32) {
-        self.histogram[(u32::BITS - size.leading_zeros()) as usize] += 1;
-        if size > self.least {
-            let place = self.largest.partition_point(|other| other.0.0 >= size);
-            self.largest.insert(place, (Reverse(size), value));
-            self.largest.truncate(MOST_SUSPECTS + 1);
-            self.least = self.largest.get(MOST_SUSPECTS).map_or(0, |last| last.0.0);
+        self.histogram.add(size);
+        if size >= FEW {
+            self.largest.push((size, value));
+            if self.largest.len() == 16 * KEPT {
+                keep_largest(&mut self.largest);
+            }
         }
     }
+}
+
+fn keep_largest<T: Ord>(all: &mut Vec<T>) {
+    all.sort_unstable_by(|a, b| b.cmp(a));
+    all.truncate(KEPT);
 }
 
 pub fn add_unit(unit: Wording, all: &mut BTreeMap<String, Sizes>) -> Result<()> {
@@ -90,43 +90,39 @@ pub fn add_unit(unit: Wording, all: &mut BTreeMap<String, Sizes>) -> Result<()> 
         for (root, size) in values.unknowns() {
             match values.handle(root) {
                 Handle::NONE => whole.add(root, size),
-                _ if size >= FEW => parts.add(root, size),
-                _ => {}
+                _ => parts.add(root, size),
             }
         }
-        // Looking for keys takes a pass over the unit, so it is only done for a possible suspect.
-        let own = whole.largest.iter().map(|it| u64::from(it.0.0));
-        let mut known = Vec::from_iter(own.chain(sizes.largest.iter().map(|it| it.firings)));
-        known.sort_unstable_by(|a, b| b.cmp(a));
-        let least = (GAP * known.get(MOST_SUSPECTS).unwrap_or(&0)).max(FEW.into());
-        let least_part = sizes
-            .parts
-            .get(MOST_PARTS - 1)
-            .map_or(0, |it| it.firings + 1);
-        let value = |&(Reverse(size), root): &(Reverse<u32>, Node), least: u64| {
-            let handle = Some(values.handle(root)).filter(|&it| it != Handle::NONE);
-            Ok(Value {
-                firings: size.into(),
-                keys: match u64::from(size) >= least {
-                    true => linking_keys(unit, id, root, size)?,
-                    false => Vec::new(),
-                },
-                name: (class.shared.zip(handle)).map_or(Name::None, |it| Name::Handle(it.0, it.1)),
-            })
+        // Looking for keys takes a pass over the unit, so it is only done for possible suspects.
+        let searches = ((1 << 20) / values.len().max(1)).max(NAMED);
+        let is_all = unit.stage.routing == Routing::Whole && class.shared.is_none();
+        let describe = |tally: &mut Tally<Node>, known: &[Value]| {
+            let least = match tally.histogram.count() {
+                _ if is_all => (tally.histogram.suspects()).map_or(u64::MAX, |it| it.least),
+                ..64 => 0,
+                _ => GAP * tally.histogram.median(),
+            };
+            let least = least.max(known.get(KEPT - 1).map_or(0, |it| it.firings));
+            keep_largest(&mut tally.largest);
+            let largest = tally.largest.iter().take(searches);
+            let value = |&(size, root): &(u32, Node)| {
+                let handle = Some(values.handle(root)).filter(|&it| it != Handle::NONE);
+                Ok(Value {
+                    firings: size.into(),
+                    keys: linking_keys(unit, id, root, size)?,
+                    name: (class.shared.zip(handle))
+                        .map_or(Name::None, |it| Name::Handle(it.0, it.1)),
+                })
+            };
+            let possible = largest.take_while(|it| u64::from(it.0) >= least);
+            possible.map(value).collect::<Result<Vec<_>>>()
         };
-        sizes.merge(Sizes {
+        let found = Sizes {
+            largest: describe(&mut whole, &sizes.largest)?,
+            parts: describe(&mut parts, &sizes.parts)?,
             histogram: whole.histogram,
-            largest: whole
-                .largest
-                .iter()
-                .map(|it| value(it, least))
-                .collect::<Result<_>>()?,
-            parts: parts
-                .largest
-                .iter()
-                .map(|it| value(it, least_part))
-                .collect::<Result<_>>()?,
-        });
+        };
+        sizes.merge(found);
     }
     Ok(())
 }
@@ -136,7 +132,7 @@ impl Sizes {
     pub fn add_shared(&mut self, unknowns: impl Iterator<Item = (u128, u32)>) {
         let mut tally = Tally::new();
         unknowns.for_each(|(label, size)| tally.add(label, size));
-        let value = |(Reverse(size), label): (Reverse<u32>, u128)| Value {
+        let value = |(size, label): (u32, u128)| Value {
             firings: size.into(),
             keys: Vec::new(),
             name: Name::Label(label),
@@ -157,67 +153,80 @@ impl Sizes {
     }
 
     pub fn merge(&mut self, other: Self) {
-        (self.histogram).resize(self.histogram.len().max(other.histogram.len()), 0);
-        (self.histogram.iter_mut().zip(other.histogram)).for_each(|(own, other)| *own += other);
-        let lists = [
-            (&mut self.largest, other.largest, MOST_SUSPECTS + 1),
-            (&mut self.parts, other.parts, MOST_PARTS),
-        ];
-        for (own, others, most) in lists {
+        self.histogram.merge(other.histogram);
+        for (own, others) in [
+            (&mut self.largest, other.largest),
+            (&mut self.parts, other.parts),
+        ] {
             own.extend(others);
-            own.sort_by(|a, b| b.cmp(a));
-            own.truncate(most);
+            keep_largest(own);
         }
     }
 
-    /// The size that 99% of the values other than the `suspects` largest do not exceed, rounded up.
-    fn usual(&self, suspects: usize) -> u64 {
-        let count: u64 = self.histogram.iter().sum();
-        let mut above = 0;
-        let bits = self.histogram.iter().rposition(|values| {
-            above += values;
-            above > suspects as u64 + count / 100
-        });
-        bits.map_or(1, |bits| (1 << bits) - 1)
-            .min(self.size(suspects))
-    }
-
-    fn size(&self, rank: usize) -> u64 {
-        self.largest.get(rank).map_or(1, |value| value.firings)
-    }
-
+    /// One warning for each of the worst values, and one for all the rest. A value is only named
+    /// if one key links far more rows than is usual; a long chain may well be right.
     pub fn warnings(&self, column: &str) -> Vec<String> {
-        let count: u64 = self.histogram.iter().sum();
-        let stands_out = |&suspects: &usize| {
-            let size = self.size(suspects - 1);
-            size >= GAP * self.size(suspects)
-                && size >= FACTOR * self.usual(suspects)
-                && size >= FEW.into()
+        let Some(suspects) = self.histogram.suspects() else {
+            return Vec::new();
         };
-        let most = MOST_SUSPECTS.min((count as usize / 2).max(1));
-        let suspects = (1..=most).rfind(stands_out).unwrap_or(0);
-        let usual = self.usual(suspects);
-        let warn = |value: &Value| {
+        let is_to_blame = |key: &&Key| key.firings >= GAP * suspects.usual.unwrap_or(1);
+        let usual = suspects
+            .usual
+            .map(|it| format!(", where up to {it} is usual"));
+        let usual = usual.unwrap_or_default();
+        let mut named = Vec::new();
+        for value in (self.largest.iter()).filter(|it| it.firings >= suspects.least) {
             let parts = self.parts.iter().filter(|part| part.name == value.name);
             let keys = parts.chain([value]).flat_map(|part| &part.keys);
-            let mut keys: Vec<&Key> = keys.filter(|key| key.firings >= GAP * usual).collect();
-            keys.sort_by(|a, b| b.cmp(a));
-            keys.truncate(MOST_KEYS);
-            (!keys.is_empty())
-                .then(|| warning(column, value.firings, (count > 1).then_some(usual), &keys))
+            let keys = worst(keys.filter(is_to_blame));
+            named.extend((!keys.is_empty()).then_some((Reverse(value.firings), keys)));
+        }
+        named.sort();
+        named.truncate(NAMED);
+        let warning = |(Reverse(firings), keys): &(Reverse<u64>, Vec<&Key>)| {
+            format!(
+                "{column}: one invented value absorbed {firings} firings{usual}; a placeholder may have merged unrelated rows{}",
+                blame(keys)
+            )
         };
-        let mut warnings: Vec<_> = (self.largest.iter().take(suspects))
-            .filter_map(|value| Some((Reverse(value.firings), warn(value)?)))
-            .collect();
-        warnings.sort();
-        warnings.into_iter().map(|(_, text)| text).collect()
+        let mut warnings = Vec::from_iter(named.iter().map(warning));
+        let is_new = |key: &&Key| !named.iter().any(|it| it.1.contains(key));
+        let keys = self
+            .largest
+            .iter()
+            .chain(&self.parts)
+            .flat_map(|it| &it.keys);
+        let keys = worst(keys.filter(is_to_blame).filter(is_new));
+        let rest = suspects.count.saturating_sub(named.len() as u64);
+        if rest > 0 && !(named.is_empty() && keys.is_empty()) {
+            let more = if named.is_empty() { "" } else { "more " };
+            let values = if rest == 1 { "value" } else { "values" };
+            warnings.push(format!(
+                "{column}: {rest} {more}invented {values} absorbed at least {} firings{usual}{}",
+                suspects.least,
+                blame(&keys)
+            ));
+        }
+        if let Some(last) = warnings.last_mut() {
+            last.push_str(&format!(
+                "\nhint: to refuse such links whatever their key, limit the rows of one value of {column}: \
+                 CREATE DEPENDENCY name ON table (column) ALLOWS n (key) ON CONFLICT REJECT"
+            ));
+        }
+        warnings
     }
 }
 
-fn warning(column: &str, firings: u64, usual: Option<u64>, keys: &[&Key]) -> String {
-    let mut text = format!("{column}: one invented value absorbed {firings} firings");
-    (usual.iter()).for_each(|usual| _ = write!(text, ", where up to {usual} is usual"));
-    text.push_str("; a placeholder may have merged unrelated rows");
+fn worst<'a>(keys: impl Iterator<Item = &'a Key>) -> Vec<&'a Key> {
+    let mut keys = Vec::from_iter(keys);
+    keys.sort_by_key(|&key| (Reverse(key.firings), &key.condition));
+    keys.truncate(MOST_KEYS);
+    keys
+}
+
+/// Lines that name the keys, and say how to leave them out.
+fn blame(keys: &[&Key]) -> String {
+    let mut text = String::new();
     let mut filters: BTreeMap<&str, BTreeSet<&str>> = BTreeMap::new();
     for key in keys {
         _ = write!(text, "\n  {} links {} rows", key.condition, key.firings);

@@ -12,7 +12,7 @@ use super::shared::Offers;
 use crate::analysis::{Layout, RouteId, SharedExistential, SharedId};
 use crate::error::{Error, Result};
 use crate::index::{Idx, IndexVec};
-use crate::label::{self, Handle};
+use crate::label::Handle;
 use crate::rows::Chunk;
 
 /// Counts out the handles of each shared class.
@@ -157,7 +157,7 @@ pub(super) fn first_labels(existential: &SharedExistential, columns: &[ArrayRef]
     let Some(terms) = existential.skolem_column else {
         return own.collect();
     };
-    let mut labels: Vec<u128> = hashes(terms).map(label::invented).collect();
+    let mut labels: Vec<u128> = hashes(terms).collect();
     if columns[terms].null_count() > 0 {
         let rows = labels.iter_mut().zip(own).enumerate();
         (rows.filter(|&(row, _)| columns[terms].is_null(row)))

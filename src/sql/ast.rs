@@ -6,7 +6,7 @@ use datafusion::sql::parser::Statement as DataFusionStatement;
 use datafusion::sql::sqlparser::ast::{DataType, Expr, Query};
 
 use super::Fragment;
-use crate::model::ChaseOptions;
+use crate::model::{ChaseOptions, Policy};
 
 /// Bytes of a script.
 pub type Span = Range<usize>;
@@ -111,6 +111,9 @@ pub struct ColumnDefinition {
     pub name: Name,
     /// `None` for `SURROGATE`.
     pub data_type: Option<Fragment<DataType>>,
+    /// `SURROGATE OPTIONAL`.
+    pub optional: bool,
+    pub policy: Option<(Policy, Span)>,
 }
 
 #[derive(Debug)]

@@ -15,6 +15,7 @@ mod names;
 mod options;
 mod origin;
 mod parameters;
+mod policy;
 mod redact;
 mod rule;
 mod script;

@@ -2,7 +2,7 @@
 
 use super::cursor::Cursor;
 use super::lexer::Lexeme;
-use super::{ColumnDefinition, Constraint, ConstraintKind, Name, TargetTable};
+use super::{ColumnDefinition, Constraint, ConstraintKind, Name, TargetTable, policy};
 use crate::error::{Error, Result};
 
 /// The words that end a column's type.
@@ -15,6 +15,8 @@ const AFTER_TYPE: &[&str] = &[
     "NULL",
     "DEFAULT",
     "CHECK",
+    "ON",
+    "OPTIONAL",
 ];
 
 pub fn parse(cursor: &mut Cursor) -> Result<TargetTable> {
@@ -39,9 +41,15 @@ pub fn parse(cursor: &mut Cursor) -> Result<TargetTable> {
             table.constraints.push(constraint(cursor, None)?);
             return Ok(());
         }
-        let column = column(cursor)?;
+        let mut column = column(cursor)?;
         while !cursor.rest().is_empty() && !cursor.at_any(&[",", ")"]) {
-            if !cursor.eat("NULL") {
+            if cursor.at("ON") && column.policy.is_some() {
+                return Err(cursor
+                    .error("a column has one ON CONFLICT")
+                    .hint("join several criteria with THEN, as in KEEP PRIORITY THEN MIN"));
+            } else if cursor.at("ON") {
+                column.policy = Some(policy::of_column(cursor)?);
+            } else if !cursor.eat("NULL") {
                 table
                     .constraints
                     .push(constraint(cursor, Some(&column.name))?);
@@ -62,6 +70,8 @@ fn column(cursor: &mut Cursor) -> Result<ColumnDefinition> {
         return Ok(ColumnDefinition {
             name,
             data_type: None,
+            optional: cursor.eat("OPTIONAL"),
+            policy: None,
         });
     }
     if cursor.at("STRUCT") {
@@ -77,7 +87,12 @@ fn column(cursor: &mut Cursor) -> Result<ColumnDefinition> {
             .hint("such as VARCHAR, BIGINT, DOUBLE, DATE or SURROGATE"));
     }
     let data_type = Some(cursor.fragment(span, |sql| sql.parser.parse_data_type())?);
-    Ok(ColumnDefinition { name, data_type })
+    Ok(ColumnDefinition {
+        name,
+        data_type,
+        optional: false,
+        policy: None,
+    })
 }
 
 /// A constraint that follows `column`, or one that lists its own columns.
@@ -137,8 +152,19 @@ fn unsupported(cursor: &Cursor, after_column: bool) -> Error {
         cursor
             .error("a target table cannot have a CHECK, since a chase cannot make one hold")
             .hint("put the condition in the WHERE clause of a mapping")
+    } else if cursor.at("OPTIONAL") {
+        cursor
+            .error("OPTIONAL comes directly after SURROGATE")
+            .hint("a column of any other type can be NULL as it is")
     } else if after_column {
-        cursor.expected_one_of(&["PRIMARY KEY", "UNIQUE", "REFERENCES", ",", ")"])
+        cursor.expected_one_of(&[
+            "PRIMARY KEY",
+            "UNIQUE",
+            "REFERENCES",
+            "ON CONFLICT",
+            ",",
+            ")",
+        ])
     } else {
         cursor.expected_one_of(&["PRIMARY KEY", "UNIQUE", "FOREIGN KEY"])
     }

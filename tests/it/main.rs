@@ -23,6 +23,7 @@ mod oracle;
 mod paper;
 mod parameters;
 mod parquet_files;
+mod policies;
 mod portable_files;
 mod publishing;
 mod s3;

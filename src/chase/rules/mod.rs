@@ -17,7 +17,6 @@ mod search;
 mod tgd;
 mod triggers;
 
-use super::ids::Node;
 use super::instance::{Instance, check_count};
 use crate::error::{Error, Result};
 use crate::index::{Idx, each};
@@ -121,13 +120,6 @@ impl Instance<'_> {
 
     /// Whether there is no solution: constants clashed and may not be resolved, or those of rules did.
     pub(super) fn has_failed(&self) -> bool {
-        // A rule's constant outranks every source, so only another rule's can tie with it.
-        let rules_clash = || {
-            self.classes.iter().any(|values| {
-                let mut constants = each(Node(0)..Node::new(values.origins().rule_constants()));
-                constants.any(|node| !values.constants().is_constant(values.find(node)))
-            })
-        };
-        !self.clashes().is_empty() && (!self.analysis.resolves() || rules_clash())
+        !self.clashes().is_empty() && self.classes.iter().any(|values| values.has_failed())
     }
 }

@@ -100,6 +100,12 @@ impl Forest {
         *self.parents[winner.index()].get_mut() += size;
     }
 
+    /// Makes another member the root of a group.
+    pub fn reroot(&mut self, root: Node, member: Node) {
+        let mark = std::mem::replace(self.parents[root.index()].get_mut(), member.0);
+        *self.parents[member.index()].get_mut() = mark;
+    }
+
     /// Two roots, the one with the larger group first.
     #[inline(always)]
     pub fn by_size(&self, a: Node, b: Node) -> (Node, Node) {

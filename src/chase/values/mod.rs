@@ -1,7 +1,7 @@
 //! The values of one class, and which of them dependencies have equated.
 //!
 //! Equated nodes form a *group*. Invariants, which [`Values::check_invariants`] tests:
-//! - A group's root is its winning constant, if it has any constant.
+//! - A group's root is its winning constant, if it has any constant and awaits no election.
 //! - Where labels are kept per node, the root has the smallest of its group.
 //! - In a keyed class, two roots have the same id exactly if they are the same constant.
 
@@ -9,6 +9,7 @@ mod constants;
 mod forest;
 mod labels;
 mod origins;
+mod ranking;
 mod union;
 mod watchers;
 
@@ -18,13 +19,13 @@ pub use constants::{Constants, ConstantsBuilder};
 pub use forest::Forest;
 pub use labels::{Groups, Labels};
 pub use origins::{Origins, Segment};
-pub use union::Meeting;
+pub use ranking::{Candidate, Order};
+pub use union::{Meeting, Merging};
 
 use super::ids::{EMPTY, Fact, Node, Reader, ValueId};
-use crate::analysis::{Class, Policy};
+use crate::analysis::Class;
 use crate::index::{Idx, each};
 use crate::rows::extend_where;
-use union::Merging;
 use watchers::Watchers;
 
 pub struct Values {
@@ -37,14 +38,12 @@ pub struct Values {
 }
 
 impl Values {
-    /// `is_ranked` tells that some constants outrank others.
     pub(super) fn new(
         class: &Class,
         origins: Origins,
         constants: Constants,
         labels: Labels,
-        is_ranked: bool,
-        is_traced: bool,
+        merging: Merging,
     ) -> Self {
         let has_groups = class.equated || class.shared.is_some();
         Self {
@@ -53,7 +52,7 @@ impl Values {
             constants,
             labels,
             watchers: Watchers::default(),
-            merging: Merging::new(class, is_ranked, is_traced),
+            merging,
         }
     }
 
@@ -115,18 +114,25 @@ impl Values {
 
     /// Whether the value of any cell can change.
     pub(super) fn may_change(&self) -> bool {
-        let is_fixed = self.merging.policy == Policy::Fail && self.constants.are_all();
+        let is_fixed = !self.merging.policy.keeps() && self.constants.are_all();
         // A tgd may yet invent an unknown, but the cells so far keep their constants.
         self.merging.is_equated && !is_fixed
+    }
+
+    /// Whether different constants have met that no policy can choose between.
+    pub(super) fn has_failed(&self) -> bool {
+        // A rule's constant outranks every source, so only another rule's can tie with it.
+        let mut of_rules = each(Node(0)..Node::new(self.origins.rule_constants()));
+        self.merging.has_clashed
+            && (!self.merging.policy.keeps()
+                || of_rules.any(|node| !self.constants.is_constant(self.find(node))))
     }
 
     /// Has `reader` shown `fact` again if the value of `node` changes.
     #[inline]
     pub(super) fn watch(&mut self, node: Node, reader: Reader, fact: Fact) {
         let root = self.find(node);
-        if root != EMPTY
-            && !(self.merging.policy == Policy::Fail && self.constants.is_constant(root))
-        {
+        if root != EMPTY && (self.merging.policy.keeps() || !self.constants.is_constant(root)) {
             self.watchers
                 .add(root, self.constants.len(), (reader, fact));
         }

@@ -2,14 +2,15 @@
 
 use std::cmp::Ordering;
 
-use super::Values;
-use crate::analysis::{BlockId, Class, Policy};
+use super::{Order, Values};
+use crate::analysis::{BlockId, Class};
 use crate::chase::assignments::Assignments;
 use crate::chase::ids::{Fact, Node};
 use crate::index::IndexVec;
+use crate::model::{Criterion, Policy};
 
-/// Where the priorities are.
-type Blocks<'a> = IndexVec<BlockId, Assignments<'a>>;
+/// Where the priorities and the firings are.
+pub type Blocks<'a> = IndexVec<BlockId, Assignments<'a>>;
 
 /// Two nodes that an FD equates, the first of which is in `fact`.
 #[derive(Debug, Clone, Copy, Default)]
@@ -22,6 +23,10 @@ pub struct Meeting {
 pub struct Merging {
     pub is_equated: bool,
     pub policy: Policy,
+    pub order: Order,
+    /// Which constant wins is left to an election.
+    pub elects: bool,
+    pub has_clashed: bool,
     /// Some constants outrank others.
     is_ranked: bool,
     /// Foreign keys must look again at the cells that stop being plain NULLs.
@@ -33,10 +38,14 @@ pub struct Merging {
 }
 
 impl Merging {
-    pub fn new(class: &Class, is_ranked: bool, is_traced: bool) -> Self {
+    /// `is_ranked` tells that some constants outrank others.
+    pub fn new(class: &Class, order: Order, is_ranked: bool, is_traced: bool) -> Self {
         Self {
             is_equated: class.equated,
-            policy: class.policy,
+            policy: class.policy.clone(),
+            order,
+            elects: class.ranks_by(Criterion::MostFrequent),
+            has_clashed: false,
             is_ranked,
             plain_nulls_lose: class.in_rules && class.beside_tgds,
             deferred: (!class.keyed && !class.labelled && !is_traced).then(Vec::new),
@@ -126,7 +135,7 @@ impl Values {
         }
         let known = [a, b].map(|root| self.constants.was_constant(root));
         let rank = match known {
-            [true, true] if self.merging.is_ranked => self.compare_priorities(a, b, blocks),
+            [true, true] if self.merging.is_ranked => self.rank_roots(a, b, blocks),
             [false, false] if self.merging.plain_nulls_lose => {
                 self.is_plain_null(b).cmp(&self.is_plain_null(a))
             }
@@ -142,23 +151,15 @@ impl Values {
         self.watchers.wake(loser);
         self.constants.merge(winner, loser, clash);
         self.labels.merge(winner, loser);
-        if clash && rank.is_eq() && self.constants.is_constant(winner) {
+        self.merging.has_clashed |= clash;
+        if clash
+            && rank.is_eq()
+            && self.constants.is_constant(winner)
+            && (!self.merging.elects || self.is_of_rule(winner))
+        {
             self.constants.tie(winner);
             self.watchers.wake(winner);
         }
         clash
-    }
-
-    /// The constant of a target rule outranks all others.
-    #[inline]
-    fn compare_priorities(&self, a: Node, b: Node, blocks: &Blocks) -> Ordering {
-        let priority = |node| {
-            let (segment, row) = self.origins.of(node)?;
-            Some(blocks[segment.block].priority(row))
-        };
-        match (priority(a), priority(b)) {
-            (Some(a), Some(b)) => a.cmp(b),
-            (a, b) => a.is_none().cmp(&b.is_none()),
-        }
     }
 }

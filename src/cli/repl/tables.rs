@@ -107,6 +107,7 @@ pub async fn describe(session: &ChaseSession, name: Option<&str>) -> Result<Reco
 
 fn declared(table: model::Table) -> Table {
     let columns = table.columns.into_iter().map(|column| match column.ty {
+        _ if column.optional => [column.name, "SURROGATE OPTIONAL".to_owned()],
         ColumnType::Surrogate => [column.name, "SURROGATE".to_owned()],
         ColumnType::Scalar(data_type) => [column.name, data_type.to_string()],
     });

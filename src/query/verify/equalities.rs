@@ -11,7 +11,7 @@ use super::target::Target;
 use crate::error::Result;
 use crate::model::{Egd, Fd, Term};
 use crate::query::facts::{Facts, SCAN};
-use crate::query::pattern::{Binding, identify, self_joined};
+use crate::query::pattern::{Binding, identify, is_optional, self_joined};
 use crate::query::relation::{Relation, Variables, variable};
 use crate::query::term::{self, tuple};
 
@@ -41,7 +41,7 @@ async fn disagreements(target: &Target, facts: &Facts, fd: &Fd) -> Result<Findin
         // Rows that agree on a key are one row, so there even equal unknowns are a violation.
         if !facts.is_key(&fd.lhs) && target.is_opaque(facts, column).await? {
             opaque.push(column);
-        } else {
+        } else if facts.is_key(&fd.lhs) || !facts.is_optional(column) {
             plain.push(column);
         }
     }
@@ -132,6 +132,12 @@ pub async fn egd(target: &Target, egd: &Egd) -> Result<Finding> {
         };
         let differ = left.clone().eq(right.clone()).is_not_true();
         let mut unequal = matches.clone().filter([differ])?;
+        // Two NULLs in optional columns may well be one unknown.
+        if matches!(other, Term::Variable(it) if is_optional(&body, *it) || is_optional(&body, *number))
+        {
+            let [a, b] = [left.clone(), right.clone()].map(term::is_not_plain_null);
+            unequal = unequal.filter([a.or(b)])?;
+        }
         if let Some(column) = opaque {
             let known = term::is_constant(left).or(term::is_constant(right));
             if runner
@@ -166,7 +172,9 @@ pub async fn egd(target: &Target, egd: &Egd) -> Result<Finding> {
 pub async fn table(target: &Target, facts: &Facts) -> Result<Finding> {
     let columns = facts.all_columns();
     let malformed = columns.iter().filter_map(|&column| {
-        let label = facts.label(SCAN, column)?;
+        let label = facts
+            .label(SCAN, column)
+            .filter(|_| !facts.is_optional(column))?;
         Some(if facts.is_surrogate(column) {
             label.is_null()
         } else {

@@ -11,6 +11,7 @@ use super::sample::{Origin, Origins};
 use super::skolem::{SkolemTerm, Use};
 use super::target::Target;
 use super::variation::Causes;
+use crate::analysis::positions_of;
 use crate::error::Result;
 use crate::model::{HeadTerm, Mapping};
 use crate::program::Body;
@@ -20,6 +21,7 @@ use crate::query::term;
 
 /// What depends on the order of rows usually comes out the same, so it is excused only if it has to be.
 pub async fn check(target: &Target, mapping: &Mapping, body: &Body) -> Result<Finding> {
+    let mapping = &with_optional_terms_apart(mapping, target);
     let varying = |order| {
         let clock = !target.knows_time;
         Causes { clock, order }.varying_values(body)
@@ -31,6 +33,22 @@ pub async fn check(target: &Target, mapping: &Mapping, body: &Body) -> Result<Fi
     }
     target.skolem_uses.add(uses);
     Ok(finding)
+}
+
+/// An optional Skolem term may be NULL, and a NULL joins with nothing. So each of its cells gets a
+/// term of its own, and the check of the function shows that they agree.
+fn with_optional_terms_apart(mapping: &Mapping, target: &Target) -> Mapping {
+    let mut apart = mapping.clone();
+    for term in apart.head.iter_mut().flat_map(|atom| &mut atom.terms) {
+        if let HeadTerm::Existential(index) = *term
+            && mapping.is_optional(index, &target.declared)
+            && positions_of(&mapping.head, term).len() > 1
+        {
+            *term = HeadTerm::Existential(apart.existentials.len());
+            apart.existentials.push(mapping.existentials[index].clone());
+        }
+    }
+    apart
 }
 
 /// Checks all but the values that are `varying`; with `None`, nothing.

@@ -24,6 +24,7 @@ pub struct Target {
     pub runner: Arc<Runner>,
     /// Whether the result says when it was made, so that `now()` gives what it gave then.
     pub knows_time: bool,
+    pub declared: Vec<Table>,
     pub tables: Vec<Arc<Facts>>,
     pub skolem_uses: Uses,
     labels: Labels,
@@ -53,6 +54,7 @@ impl Target {
         let mut target = Self {
             runner: Arc::clone(&runner),
             knows_time,
+            declared: scenario.tables.clone(),
             tables: Vec::new(),
             skolem_uses: Uses::default(),
             labels: result.labels,
@@ -140,6 +142,7 @@ impl Target {
     pub async fn is_opaque(&self, facts: &Facts, column: usize) -> Result<bool> {
         let position = (self.indices[&facts.table.name], column);
         Ok(self.labels == Labels::None
+            && !facts.is_optional(column)
             && self.links.is_shared(position)
             && facts.has_unlabelled(column).await?)
     }

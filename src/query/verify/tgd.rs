@@ -11,7 +11,7 @@ use super::skolem::SkolemTerm;
 use super::target::Target;
 use crate::error::Result;
 use crate::model::{Term, Tgd};
-use crate::query::pattern::{Binding, identify, self_joined, variables_of};
+use crate::query::pattern::{Binding, identify, is_optional, self_joined, variables_of};
 use crate::query::relation::{Variables, variable};
 use crate::query::term;
 
@@ -67,7 +67,7 @@ pub async fn check(target: &Target, tgd: &Tgd) -> Result<Finding> {
         let place = target.opaque_place(&body, number).await?;
         if place.is_some() {
             demands = demands.filter([term::is_constant(variable(number))])?;
-        } else if tgd.foreign_key {
+        } else if tgd.foreign_key || is_optional(&body, number) || is_optional(&atoms, number) {
             demands = demands.filter([term::is_not_plain_null(variable(number))])?;
         }
         opaque = opaque.or(place);

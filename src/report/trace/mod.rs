@@ -1,6 +1,7 @@
 //! Explains result rows: the firings and rules behind them, and the egd steps that joined those.
 
 mod chain;
+mod policy;
 
 use std::collections::BTreeSet;
 
@@ -21,7 +22,7 @@ const LISTED: usize = 20;
 pub struct TraceLine {
     /// The place of the explained row among those asked about.
     pub row: usize,
-    /// `source`, `rule`, `match`, `merge`, `value`, `shared` or `more`, indented below what it explains.
+    /// `source`, `rule`, `match`, `merge`, `value`, `policy`, `shared` or `more`, indented below what it explains.
     pub step: String,
     /// A mapping, a dependency, a table or a column.
     pub name: String,
@@ -144,9 +145,13 @@ impl<'a> Tracer<'a, '_> {
                         format!("{detail} comes from {}", Vec::from_iter(givers).join(", ")),
                     );
                 }
+                if constants.is_conflicted(root) {
+                    self.say_ranking((relation, column), root)?;
+                }
             } else if constants.is_conflicted(root) {
                 let detail = "unknown, because its highest-ranked values differ; see _conflicts";
                 self.say(0, "value", name, detail.to_owned());
+                self.say_ranking((relation, column), root)?;
             } else if let Some(&(row, other)) = earlier.iter().rfind(shares) {
                 self.say(
                     0,
