@@ -47,6 +47,8 @@ enum Fault {
     OperatorMemory,
     /// The ids of a chase are more than one memory holds.
     TooManyIds,
+    /// A hopeful chase could not show that its guards hold. Another pass finds out why.
+    Unproven,
 }
 
 #[derive(Clone)]
@@ -67,6 +69,7 @@ impl Error {
         match self.0.fault {
             Fault::Plain(kind) => kind,
             Fault::OperatorMemory | Fault::TooManyIds => ErrorKind::OutOfMemory,
+            Fault::Unproven => ErrorKind::Other,
         }
     }
 
@@ -109,6 +112,16 @@ impl Error {
     pub(crate) fn of_too_many_ids(mut self) -> Self {
         self.0.fault = Fault::TooManyIds;
         self
+    }
+
+    pub(crate) fn unproven() -> Self {
+        let mut error = Self::new("a guard may be broken");
+        error.0.fault = Fault::Unproven;
+        error
+    }
+
+    pub(crate) fn is_unproven(&self) -> bool {
+        self.0.fault == Fault::Unproven
     }
 
     pub(crate) fn new(message: impl Into<String>) -> Self {

@@ -48,6 +48,8 @@ kinds! {
         NullKey = "null_key",
         /// An invented value absorbed far more firings than is usual.
         OverMerge = "over_merge",
+        /// A `REJECT` guard left out some firings.
+        Rejected = "rejected",
         /// A `PRIORITY` is text that looks like dates or numbers.
         TextPriority = "text_priority",
         /// Ids are kept, but those of a column have no anchor and cannot last.

@@ -13,7 +13,7 @@ use hashbrown::HashMap;
 use petgraph::algo::kosaraju_scc;
 use petgraph::graph::{DiGraph, NodeIndex};
 
-use super::classes::{Classes, Policy};
+use super::classes::Classes;
 use super::positions::{self, PerPosition, Position};
 use super::reach::Reach;
 use super::{determinant, skolem};
@@ -61,7 +61,7 @@ impl IdKinds {
     pub fn new(declared: &Scenario) -> Result<Self> {
         let scenario = skolem::with_hidden_tables(declared)?;
         let tables = &scenario.tables;
-        let classes = Classes::new(&scenario, &Reach::new(&scenario)?, Policy::Fail).of;
+        let classes = Classes::new(&scenario, &Reach::new(&scenario)?).of;
         let (mut kinds, mut numbers) = (Vec::<Kind>::new(), HashMap::new());
         for position in positions::all(&declared.tables) {
             if *positions::column(tables, position).ty.data_type() == LABEL_TYPE {

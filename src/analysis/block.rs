@@ -322,7 +322,7 @@ impl Builder<'_> {
                 && self.stage.classes[slot.class].ranks_by(Criterion::Priority)
         };
         let ranked = description.ranked.contains(&self.head.mapping)
-            && self.block.slots.iter().any(can_lose);
+            && (description.screens() || self.block.slots.iter().any(can_lose));
         self.block.firing_column = self.column(AssignmentColumn::Firing);
         self.block.priority_column = ranked.then(|| self.column(AssignmentColumn::Priority));
         self.block.source_row_column =

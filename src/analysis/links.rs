@@ -162,6 +162,11 @@ pub(super) fn agreements(stage: &Stage, target: &Target, part: &Part) -> Vec<Agr
             },
         )
     });
+    let of_limits = stage.limits.iter().filter_map(|&(limit, relation)| {
+        let limit = &target.scenario.limits[limit];
+        (stage.counts_by_handle(limit, relation).is_none())
+            .then(|| vec![(relation, limit.lhs.clone())])
+    });
     let agreement = |sites: Vec<(RelationId, Vec<usize>)>| {
         let (relation, columns) = &sites[0];
         let classes = columns.iter().map(|&it| stage.class_at(*relation, it));
@@ -170,7 +175,11 @@ pub(super) fn agreements(stage: &Stage, target: &Target, part: &Part) -> Vec<Agr
             sites,
         }
     };
-    of_fds.chain(of_egds).map(agreement).collect()
+    of_fds
+        .chain(of_egds)
+        .chain(of_limits)
+        .map(agreement)
+        .collect()
 }
 
 pub(super) fn computed_keys(stage: &Stage, target: &Target, part: &Part) -> Vec<ComputedKey> {

@@ -23,6 +23,7 @@ mod positions;
 mod reach;
 mod repeats;
 mod rule;
+mod screen;
 mod sharing;
 mod skolem;
 mod split;
@@ -57,6 +58,7 @@ pub use positions::{Position, occurrences, positions_of};
 pub use reach::{check_constant_flow, columns_reached};
 pub use repeats::Firing;
 pub use rule::{Body, EgdRule, Operand, Output, RuleAtom, TgdRule};
+pub use screen::Screen;
 pub use skolem::with_hidden_tables;
 pub use stage::{Routing, Stage};
 
@@ -65,6 +67,7 @@ use crate::index::IndexVec;
 use crate::model::{
     ChaseOptions, LABEL_TYPE, Labels, Scenario, SideTable, Strategy, can_keep, companion_name,
 };
+use crate::program::Firings;
 use foreign_keys::Rewriter;
 use positions::PerPosition;
 use reach::Reach;
@@ -83,9 +86,41 @@ pub struct Description {
     pub body_rows: BTreeMap<usize, Vec<(usize, DataType)>>,
     pub trace: Option<Trace>,
     pub on_cluster: bool,
+    pub pass: Pass,
+}
+
+/// What one execution does about guards.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Pass {
+    /// It reports every conflict and every broken guard as a failure.
+    #[default]
+    Exact,
+    /// It ends at the first, without saying which. That allows cheaper checks.
+    Hopeful,
+    /// It yields the rejected firings of a [`Screen`], and no facts.
+    Screen,
 }
 
 impl Description {
+    /// The pass that a chase starts with. A failed task is slow to come back from a cluster, and a
+    /// trace must know the rejected firings from the start.
+    pub fn with_first_pass(mut self) -> Self {
+        let is_guarded = self.scenario.can_reject() || !self.scenario.limits.is_empty();
+        if is_guarded && !self.on_cluster && self.trace.is_none() {
+            self.pass = Pass::Hopeful;
+        }
+        self
+    }
+
+    pub fn screens(&self) -> bool {
+        self.pass == Pass::Screen
+    }
+
+    /// Whether the rows of a shared id may be counted where they are, for a limit.
+    fn may_tally(&self) -> bool {
+        self.pass == Pass::Hopeful && !self.in_steps
+    }
+
     /// Whether some column can keep one of several values.
     pub fn resolves(&self) -> bool {
         can_keep(&self.scenario.tables, self.options.on_conflict)
@@ -106,9 +141,9 @@ impl Description {
     }
 
     /// Whether stages may wait for each other. If not, all tables that an invented value connects
-    /// are one stage: the paper's procedure and a trace need whole Saturation Sets.
+    /// are one stage: the paper's procedure, a screening and a trace need whole Saturation Sets.
     pub fn is_staged(&self) -> bool {
-        self.options.strategy == Strategy::Batched && self.trace.is_none()
+        self.options.strategy == Strategy::Batched && !self.screens() && self.trace.is_none()
     }
 }
 
@@ -117,6 +152,14 @@ impl Description {
 pub struct Trace {
     pub table: usize,
     pub rows: Vec<u128>,
+    /// They are loaded like the others, so that those near a row can be shown, but add no facts.
+    pub rejected: Firings,
+}
+
+impl Trace {
+    pub fn rejects(&self, firing: Option<u128>) -> bool {
+        firing.is_some_and(|firing| self.rejected.contains(&firing))
+    }
 }
 
 #[derive(Debug)]
@@ -197,7 +240,10 @@ impl Analysis {
 
     /// The side tables that the chase itself fills, in the order in which they follow the others.
     pub fn side_tables(&self) -> Vec<SideTable> {
-        Vec::from_iter(self.resolves().then_some(SideTable::Conflicts))
+        match self.description.screens() {
+            true => vec![SideTable::Rejected],
+            false => Vec::from_iter(self.resolves().then_some(SideTable::Conflicts)),
+        }
     }
 
     pub fn block(&self, (stage, block): RouteId) -> &Block {

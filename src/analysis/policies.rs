@@ -1,10 +1,9 @@
 //! The policy of each column. Columns of one class share theirs.
 
 use super::classes::Classes;
-use super::positions::{self, PerPosition, Position, occurrences, positions_of};
+use super::positions::{self, PerPosition, Position, occurrences};
 use super::reach::Reach;
 use super::skolem::{UNTYPED, with_hidden_tables};
-use super::target::read_positions;
 use crate::error::{Error, Result};
 use crate::model::{ColumnType, Criterion, Policy, Scenario, Term, common_type};
 
@@ -98,23 +97,23 @@ fn check_type(
 }
 
 /// For each column, a dependency whose left-hand side or body depends on its values.
-pub fn readers(scenario: &Scenario) -> PerPosition<Option<&str>> {
+fn readers(scenario: &Scenario) -> PerPosition<Option<&str>> {
     let mut readers = PerPosition::new(&scenario.tables, |_, _| None);
     for fd in &scenario.fds {
         (fd.lhs.iter()).for_each(|&column| readers[(fd.table, column)] = Some(&fd.name[..]));
     }
     for tgd in &scenario.tgds {
-        let atoms = [&tgd.body[..], &tgd.head].concat();
-        for (cell, term) in occurrences(&atoms).filter(|it| *it.1 != Term::Omitted) {
-            if matches!(term, Term::Constant(_)) || positions_of(&atoms, term).len() > 1 {
-                readers[cell] = Some(&tgd.name[..]);
-            }
+        let copied = positions::copies(tgd).flat_map(|(body, head)| [body, head].concat());
+        let of_head = occurrences(&tgd.head).filter(|it| *it.1 != Term::Omitted);
+        let tested = positions::tested(&tgd.body, &tgd.condition);
+        for cell in copied.chain(of_head.map(|it| it.0)).chain(tested) {
+            readers[cell] = Some(&tgd.name[..]);
         }
     }
-    let read = read_positions(scenario, &[]);
-    for egd in &scenario.egds {
-        for (cell, _) in occurrences(&egd.body).filter(|it| read[it.0]) {
-            readers[cell].get_or_insert(&egd.name[..]);
+    // A denial sees only the end of the chase.
+    for egd in scenario.egds.iter().filter(|egd| !egd.is_denial()) {
+        for cell in positions::tested(&egd.body, &egd.condition) {
+            readers[cell] = Some(&egd.name[..]);
         }
     }
     readers

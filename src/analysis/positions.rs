@@ -2,7 +2,7 @@
 
 use std::ops::{Index, IndexMut};
 
-use crate::model::{Atom, Column, Egd, HeadTerm, Scenario, Table, Term, Tgd};
+use crate::model::{Atom, Column, Condition, Egd, HeadTerm, Scenario, Table, Term, Tgd};
 
 /// A table and one of its columns.
 pub type Position = (usize, usize);
@@ -74,6 +74,21 @@ pub fn occurrences<T>(atoms: &[Atom<T>]) -> impl Iterator<Item = (Position, &T)>
 pub fn positions_of<T: PartialEq>(atoms: &[Atom<T>], term: &T) -> Vec<Position> {
     let found = occurrences(atoms).filter(|(_, other)| *other == term);
     found.map(|(position, _)| position).collect()
+}
+
+/// The cells on whose values it depends what a rule's body matches.
+pub fn tested<'a>(
+    body: &'a [Atom<Term>],
+    condition: &'a Condition,
+) -> impl Iterator<Item = Position> {
+    let is_tested = move |term: &Term| {
+        matches!(term, Term::Constant(_))
+            || positions_of(body, term).len() > 1
+            || condition.variables().any(|it| *term == Term::Variable(it))
+    };
+    occurrences(body)
+        .filter(move |it| is_tested(it.1))
+        .map(|it| it.0)
 }
 
 /// For each existential of a mapping or a tgd, the rule's name and the cells that hold it.

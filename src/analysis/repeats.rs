@@ -49,6 +49,7 @@ impl Block {
     pub(super) fn plan_firings(&mut self, target: &Target, stage: &Stage, layout: &mut Layout) {
         self.distinct = match target.description.trace {
             Some(_) => Firing::Always,
+            None if target.description.screens() => Firing::Always,
             None => self.uncollapsed(stage, |slot| slot.source.key_column().is_some()),
         };
         self.firing = self.distinct.clone();

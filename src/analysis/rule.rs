@@ -113,7 +113,7 @@ impl RuleAtom {
 
 impl Body {
     /// Whether the value of `variable` decides what the body matches.
-    fn tests(&self, variable: VariableId) -> bool {
+    pub fn tests(&self, variable: VariableId) -> bool {
         let terms = self.atoms.iter().flat_map(|atom| &atom.terms);
         self.variables[variable].constant.is_some()
             || terms.filter(|&&term| term == Some(variable)).count() > 1

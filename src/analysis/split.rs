@@ -142,6 +142,8 @@ fn parts(target: &Target, cut: &[bool]) -> Vec<Part> {
         together.sort_by_key(|&atom| part_of[atoms[atom].table]);
         let same_part = |&a: &usize, &b: &usize| part_of[atoms[a].table] == part_of[atoms[b].table];
         ties.extend(together.chunk_by(same_part).map(<[usize]>::to_vec));
+        // A firing is admitted or rejected as a whole.
+        ties.extend((target.description.screens()).then(|| Vec::from_iter(0..atoms.len())));
         for own in connected(atoms.len(), ties.into_iter().map(Vec::into_iter)) {
             let is_shared = |&existential: &usize| {
                 let inside = holders[existential]
@@ -178,6 +180,12 @@ fn groups(target: &Target, cut: &[bool]) -> Vec<Part> {
     let tgds = (scenario.tgds.iter()).map(|tgd| [&tgd.body[..], &tgd.head].concat());
     for atoms in tgds.chain(scenario.egds.iter().map(|egd| egd.body.clone())) {
         for pair in atoms.windows(2) {
+            before(pair[0].table, pair[1].table);
+            before(pair[1].table, pair[0].table);
+        }
+    }
+    for mapping in (scenario.mappings.iter()).filter(|_| target.description.screens()) {
+        for pair in mapping.head.windows(2) {
             before(pair[0].table, pair[1].table);
             before(pair[1].table, pair[0].table);
         }

@@ -14,7 +14,7 @@ use super::positions;
 use super::rule::Rules;
 use super::target::Target;
 use crate::index::{Idx, IndexVec};
-use crate::model::{ColumnType, Criterion, Strategy};
+use crate::model::{ColumnType, Criterion, Limit, Strategy};
 
 #[derive(Debug)]
 pub struct Stage {
@@ -25,6 +25,8 @@ pub struct Stage {
     pub classes: IndexVec<ClassId, Class>,
     pub determinants: IndexVec<DeterminantId, Determinant>,
     pub rules: Rules,
+    /// Each by its number in the scenario, with its relation.
+    pub limits: Vec<(usize, RelationId)>,
     /// What makes facts collide.
     pub agreements: Vec<Agreement>,
     pub computed_keys: Vec<ComputedKey>,
@@ -102,6 +104,7 @@ impl Stage {
             classes: IndexVec::default(),
             determinants: IndexVec::default(),
             rules: Rules::default(),
+            limits: Vec::new(),
             agreements: Vec::new(),
             computed_keys: Vec::new(),
             blocks: IndexVec::default(),
@@ -115,6 +118,11 @@ impl Stage {
         stage.rules = Rules::new(target, &stage, part);
         for relation in Vec::from_iter(stage.rules.relations()) {
             stage.relations[relation].in_rules = true;
+        }
+        for (number, limit) in target.scenario.limits.iter().enumerate() {
+            if part.tables.contains(&limit.table) {
+                stage.limits.push((number, stage.relation_of(limit.table)));
+            }
         }
         stage.agreements = links::agreements(&stage, target, part);
         stage.computed_keys = links::computed_keys(&stage, target, part);
@@ -223,6 +231,11 @@ impl Stage {
             ..
         } = &self.rules;
         !(tgds.is_empty() && egds.is_empty() && denials.is_empty())
+    }
+
+    /// The shared class of a limit's left side, if the rows of one id stay in different units.
+    pub fn counts_by_handle(&self, limit: &Limit, relation: RelationId) -> Option<SharedId> {
+        self.classes[self.class_at(relation, limit.lhs[0])].pending()
     }
 
     /// Whether some class keeps its `MOST FREQUENT` values.

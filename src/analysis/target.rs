@@ -22,7 +22,7 @@ pub struct Target<'a> {
     pub determinants: Vec<Determinant<usize>>,
     pub storage: PerPosition<DataType>,
     pub companions: &'a PerPosition<bool>,
-    /// Whether a key or an egd's body depends on which cells are equal.
+    /// Whether a key, a limit or an egd's body depends on which cells are equal.
     pub read: PerPosition<bool>,
 }
 
@@ -49,12 +49,27 @@ impl<'a> Target<'a> {
             classes.all[classes.of[position]].labelled |= surrogate || companions[position];
         }
         watch_for_over_merging(scenario, &mut classes);
+        let mut read = read_positions(scenario, &determinants);
+        for limit in &scenario.limits {
+            // Each row then has a value of its own, so the rows of an id need only be counted.
+            let is_covered =
+                |column: &usize| limit.lhs.contains(column) || limit.rhs.contains(column);
+            let covers_key = (determinants.iter())
+                .any(|it| it.relation == limit.table && it.is_key && it.lhs.iter().all(is_covered));
+            let may_tally = description.may_tally() && covers_key && limit.lhs.len() == 1;
+            for &column in &limit.lhs {
+                let class = &mut classes.all[classes.of[(limit.table, column)]];
+                class.keyed |= class.has_constants;
+                read[(limit.table, column)] |= class.has_constants || !may_tally;
+            }
+        }
+        (classes.all.iter_mut()).for_each(|class| class.keyed |= description.screens());
         Ok(Self {
             description,
             scenario,
             foreign_keys,
             storage: classes.storage_types(scenario),
-            read: read_positions(scenario, &determinants),
+            read,
             reach,
             classes,
             determinants,
@@ -67,10 +82,7 @@ impl<'a> Target<'a> {
     }
 }
 
-pub fn read_positions(
-    scenario: &Scenario,
-    determinants: &[Determinant<usize>],
-) -> PerPosition<bool> {
+fn read_positions(scenario: &Scenario, determinants: &[Determinant<usize>]) -> PerPosition<bool> {
     let mut read = PerPosition::new(&scenario.tables, |_, _| false);
     for determinant in determinants {
         (determinant.lhs.iter()).for_each(|&column| read[(determinant.relation, column)] = true);

@@ -167,6 +167,7 @@ impl Sketch {
             body,
             condition: Default::default(),
             equalities: vec![(p, Term::Variable(q))],
+            rejects: false,
         });
         self
     }

@@ -164,12 +164,13 @@ impl Catalog {
         constraint::bind_all(&mut self.scenario, &self.tables, self.tables.len() - 1)
     }
 
-    fn lengths(&self) -> [usize; 6] {
+    fn lengths(&self) -> [usize; 7] {
         let Scenario {
             tables,
             fds,
             tgds,
             egds,
+            limits,
             mappings,
         } = &self.scenario;
         [
@@ -177,12 +178,13 @@ impl Catalog {
             fds.len(),
             tgds.len(),
             egds.len(),
+            limits.len(),
             mappings.len(),
             self.dependencies.len(),
         ]
     }
 
-    fn truncate(&mut self, [tables, fds, tgds, egds, mappings, dependencies]: [usize; 6]) {
+    fn truncate(&mut self, [tables, fds, tgds, egds, limits, mappings, dependencies]: [usize; 7]) {
         self.tables.truncate(tables);
         self.dependencies.truncate(dependencies);
         self.mappings.truncate(mappings);
@@ -190,6 +192,7 @@ impl Catalog {
         self.scenario.fds.truncate(fds);
         self.scenario.tgds.truncate(tgds);
         self.scenario.egds.truncate(egds);
+        self.scenario.limits.truncate(limits);
         self.scenario.mappings.truncate(mappings);
     }
 
@@ -296,6 +299,7 @@ impl Catalog {
         let tgds =
             (tgds.iter()).filter(|tgd| mentions(&tgd.body, table) || mentions(&tgd.head, table));
         let egds = egds.iter().filter(|egd| mentions(&egd.body, table));
+        let limits = (self.scenario.limits.iter()).filter(|limit| limit.table == table);
         let noun = |foreign_key| {
             if foreign_key {
                 "foreign key"
@@ -306,6 +310,7 @@ impl Catalog {
         let dependencies = (fds.map(|fd| (noun(false), fd.name.as_str())))
             .chain(tgds.map(|tgd| (noun(tgd.foreign_key), tgd.name.as_str())))
             .chain(egds.map(|egd| (noun(false), egd.name.as_str())))
+            .chain(limits.map(|limit| (noun(false), limit.name.as_str())))
             .filter(|(_, name)| constraint::names(&self.tables[table].ast).all(|own| own != *name));
         (mappings.map(|mapping| ("mapping", mapping.name.as_str())))
             .chain(dependencies)

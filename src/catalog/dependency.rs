@@ -1,4 +1,4 @@
-//! `CREATE DEPENDENCY`: functional dependencies, target tgds, egds and denials.
+//! `CREATE DEPENDENCY`: functional dependencies, limits, target tgds, egds and denials.
 
 use std::collections::HashMap;
 
@@ -8,7 +8,7 @@ use super::head::existential_index;
 use super::table::{self, Place};
 use crate::error::{Error, Result};
 use crate::model::{
-    Atom, Condition, Constant, Egd, Existential, Fd, LABEL_TYPE, Scenario, Table, Term, Tgd,
+    Atom, Condition, Constant, Egd, Existential, Fd, LABEL_TYPE, Limit, Scenario, Table, Term, Tgd,
 };
 use crate::sql::{self, DependencyForm, Name, did_you_mean};
 
@@ -71,13 +71,47 @@ pub fn bind(
                 body,
                 condition,
                 equalities,
+                rejects: false,
             };
             match as_fd(&egd) {
                 Some(fd) => scenario.fds.push(fd),
                 None => scenario.egds.push(egd),
             }
         }
-        DependencyForm::Denial { body } => {
+        DependencyForm::Limit {
+            table,
+            lhs,
+            most,
+            rhs,
+            rejects,
+        } => {
+            let table = table::find(&scenario.tables, table)?;
+            let own = &scenario.tables[table];
+            let (lhs, columns) = (
+                table::find_columns(own, lhs)?,
+                table::find_columns(own, rhs)?,
+            );
+            let mut counted = columns
+                .iter()
+                .map(|&column| Place { table: own, column })
+                .zip(rhs);
+            if let Some((place, written)) = counted.find(|it| it.0.scalar_type().is_none()) {
+                return Err(Error::new(format!(
+                    "ALLOWS counts constants, but {place} is SURROGATE"
+                ))
+                .hint("count a column that holds values from the sources, such as the table's key")
+                .at(written.span.clone()));
+            }
+            scenario.limits.push(Limit {
+                name,
+                table,
+                lhs,
+                rhs: columns,
+                most: *most,
+                rejects: *rejects,
+            });
+        }
+        DependencyForm::Denial { body, rejects } => {
             let (body, condition) = rule.body(body, sources)?;
             scenario.egds.push(Egd {
                 name,
@@ -85,6 +119,7 @@ pub fn bind(
                 body,
                 condition,
                 equalities: Vec::new(),
+                rejects: *rejects,
             });
         }
     }

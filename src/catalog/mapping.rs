@@ -79,6 +79,7 @@ pub async fn bind(
             values: expressions,
             priority,
             compares_all_pairs,
+            rejected: Default::default(),
         },
     ))
 }

@@ -110,6 +110,7 @@ impl Catalog {
         (fds.iter().map(|fd| fd.name.as_str()))
             .chain(tgds.iter().map(|tgd| tgd.name.as_str()))
             .chain(egds.iter().map(|egd| egd.name.as_str()))
+            .chain(self.scenario.limits.iter().map(|limit| limit.name.as_str()))
     }
 
     /// Constraints come before dependencies, as in `SHOW SCRIPT`, so that both chase alike.
@@ -117,6 +118,7 @@ impl Catalog {
         self.scenario.fds.clear();
         self.scenario.tgds.clear();
         self.scenario.egds.clear();
+        self.scenario.limits.clear();
         for (index, table) in self.tables.iter().enumerate() {
             constraint::bind_all(&mut self.scenario, &self.tables, index)
                 .map_err(|error| table.no_longer_fits("target table", &table.ast.name, error))?;

@@ -56,6 +56,8 @@ impl Catalog {
                 "tgd"
             } else if (self.scenario.egds.iter()).any(|egd| egd.name == *name && egd.is_denial()) {
                 "denial"
+            } else if self.scenario.limits.iter().any(|it| it.name == *name) {
+                "limit"
             } else {
                 "egd"
             };

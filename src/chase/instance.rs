@@ -8,6 +8,7 @@ use super::facts::Facts;
 use super::fds::Keys;
 use super::ids::{EMPTY, Fact, Node};
 use super::journal::{Breach, History, Journal, Maker, Matched, Step};
+use super::limits::Counts;
 use super::values::{Candidate, Values};
 use super::{Statistics, Supervisor};
 use crate::analysis::{
@@ -92,6 +93,10 @@ impl<'a> Instance<'a> {
 
     pub fn clashes(&self) -> &[Step] {
         &self.journal.clashes
+    }
+
+    pub fn counts(&self) -> &Counts {
+        &self.journal.counts
     }
 
     pub fn breaches(&self) -> &[Breach] {
@@ -180,6 +185,9 @@ impl<'a> Instance<'a> {
             {
                 self.classes[slot.class].unite_unknowns(a, b);
             }
+        }
+        if let Some(trace) = &self.analysis.description.trace {
+            kept.retain(|&row| !trace.rejects(assignments.firings().get_u128(row as usize)));
         }
         kept
     }

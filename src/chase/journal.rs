@@ -1,6 +1,7 @@
 //! What the kernel notes for reports: the clashes and, for `EXPLAIN ROW`, every step.
 
 use super::ids::{Fact, Node};
+use super::limits::Counts;
 use crate::analysis::{BlockId, RelationId};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -60,5 +61,6 @@ pub struct Journal {
     /// The steps that met different constants.
     pub clashes: Vec<Step>,
     pub breaches: Vec<Breach>,
+    pub counts: Counts,
     pub history: Option<History>,
 }

@@ -13,6 +13,7 @@
 //! [`Solution`] has the row `('a@x', 'Ada')`. If a key reads a value that changes, the fact goes
 //! back on the [`agenda`]. Target rules ([`rules`]) add facts and unite nodes in the same way.
 
+mod admission;
 mod agenda;
 mod assignments;
 mod check;
@@ -24,6 +25,7 @@ mod instance;
 mod interleaved;
 mod interner;
 mod journal;
+mod limits;
 mod load;
 mod rules;
 mod solution;
@@ -32,11 +34,13 @@ mod tests;
 mod tuple_map;
 mod values;
 
+pub use admission::Violation;
 pub use findings::Findings;
-pub use ids::{EMPTY, Fact, Node};
+pub use ids::{EMPTY, Fact, Node, ValueId};
 pub use instance::Instance;
 pub use interner::Interner;
 pub use journal::{Dependency, History, Maker, Matched, Step};
+pub use limits::Excess;
 pub use solution::{Portion, Solution};
 pub use values::Candidate;
 
@@ -89,6 +93,13 @@ impl Instance<'_> {
         if cfg!(debug_assertions) {
             self.check_invariants();
         }
-        self.finish()
+        let findings = self.finish()?;
+        self.journal.counts = self.count_limits();
+        Ok(findings)
+    }
+
+    /// Whether the chased unit has a conflict that no policy settles, or breaks a denial or a limit.
+    pub fn is_broken(&self) -> bool {
+        self.has_failed() || !self.breaches().is_empty() || !self.counts().excesses.is_empty()
     }
 }

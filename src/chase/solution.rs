@@ -22,7 +22,8 @@ use crate::threads;
 pub struct Solution {
     stage: StageId,
     classes: IndexVec<ClassId, Values>,
-    /// For each relation and column, the root of each live fact's cell. Hidden relations have none.
+    /// For each relation and column, the root of each live fact's cell. Hidden relations have none,
+    /// and nor has any relation of a screening.
     roots: IndexVec<RelationId, Vec<Vec<Node>>>,
 }
 
@@ -63,7 +64,9 @@ impl Instance<'_> {
         drop(self.blocks);
         let relations = Vec::from_iter(stage.relations.indexes().zip(self.relations));
         let roots = threads::map(self.supervisor.threads(), relations, |(relation, facts)| {
-            if !analysis.is_declared(stage.relations[relation].table) {
+            if analysis.description.screens()
+                || !analysis.is_declared(stage.relations[relation].table)
+            {
                 return Ok(Vec::new());
             }
             let mut columns = facts.into_live_cells();

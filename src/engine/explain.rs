@@ -3,7 +3,7 @@
 use std::fmt::Write;
 
 use super::stages;
-use crate::analysis::{Analysis, ConflictGraph, occurrences, with_hidden_tables};
+use crate::analysis::{Analysis, ConflictGraph, Screen, occurrences, with_hidden_tables};
 use crate::cores;
 use crate::error::Result;
 use crate::model::{HeadTerm, Scenario};
@@ -66,6 +66,18 @@ pub fn analysis(analysis: &Analysis) -> String {
         list(components)
     );
     stages::describe(&mut text, analysis);
+    let declared = &analysis.description.scenario;
+    if let Ok(Some(screen)) = Screen::new(declared, analysis.options().on_conflict) {
+        let names = screen
+            .mappings
+            .iter()
+            .map(|&it| &declared.mappings[it].name);
+        _ = writeln!(
+            text,
+            "if a REJECT guard is broken, screened one firing at a time: {}",
+            list(names)
+        );
+    }
     if !analysis.foreign_keys.implied.is_empty() {
         _ = writeln!(
             text,

@@ -2,6 +2,8 @@
 
 mod explain;
 mod gates;
+mod guards;
+mod rejections;
 mod run;
 mod stages;
 
@@ -14,7 +16,7 @@ use datafusion::physical_plan::display::DisplayableExecutionPlan;
 #[cfg(feature = "cluster")]
 pub use run::Cluster;
 
-use crate::analysis::{Analysis, Description, Trace};
+use crate::analysis::{Analysis, Description, Pass, Screen, Trace};
 use crate::error::{Error, Result};
 use crate::label;
 use crate::lasting::{self, IdCounts, Renames};
@@ -125,8 +127,10 @@ impl Job {
         let mut run = self.prepare(Some(Trace {
             table,
             rows: hashes,
+            rejected: Default::default(),
         }))?;
         let mut trace = run.draft(None, false).await?.1.trace;
+        (run.rejections.iter()).for_each(|rejections| rejections.explain(&mut trace));
         if let Some(renames) = renames {
             renames.apply_to_texts(trace.iter_mut().map(|line| &mut line.detail).collect())?;
         }
@@ -171,7 +175,9 @@ impl Job {
         let body_rows = numbered()
             .filter_map(|(mapping, body)| Some((mapping, plan::body_row(body)?)))
             .collect();
-        let analysis = Analysis::new(Description {
+        // A guard that cannot work is refused before any row breaks it.
+        Screen::new(&scenario, self.options.on_conflict)?;
+        let description = Description {
             scenario,
             options: self.options,
             ranked,
@@ -179,7 +185,9 @@ impl Job {
             body_rows,
             trace,
             on_cluster,
-        })?;
+            pass: Pass::Exact,
+        };
+        let analysis = Analysis::new(description.with_first_pass())?;
         Ok(Run::new(
             self.state, analysis, bodies, self.into, storage, self.taken,
         ))
@@ -275,6 +283,7 @@ fn trace_rows(rows: &RecordBatch, trace: &[TraceLine]) -> Result<RecordBatch> {
             step: "result".to_owned(),
             name: String::new(),
             detail: text.clone(),
+            rejected: None,
         });
         let before = lines.len();
         lines.extend(trace.iter().filter(|line| line.row == row).cloned());

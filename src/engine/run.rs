@@ -16,6 +16,7 @@ use datafusion::physical_plan::{ExecutionPlan, execute_stream};
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::gates;
+use super::rejections::Rejections;
 use crate::analysis::{Analysis, Description};
 use crate::cores;
 use crate::error::{Error, Result};
@@ -73,23 +74,34 @@ const PLANS_B: [fn(&mut ConfigOptions); 3] = [
     |options| _ = options.set("datafusion.execution.batch_size", "32"),
 ];
 
+/// Waits until at most `before` bytes are reserved. The tasks of a failed attempt let go of their
+/// memory as they are cancelled.
+pub async fn released(state: &SessionState, before: usize) {
+    let pool = &state.runtime_env().memory_pool;
+    for _ in (0..200).take_while(|_| pool.reserved() > before) {
+        tokio::time::sleep(Duration::from_millis(10)).await;
+    }
+}
+
 pub struct Run {
-    state: SessionState,
+    pub state: SessionState,
     pub analysis: Arc<Analysis>,
     envelope: Arc<Envelope>,
-    bodies: Vec<Body>,
+    pub bodies: Vec<Body>,
     pub into: Option<String>,
     storage: Storage,
     /// The side tables whose name a source or a target table has.
     taken: Vec<SideTable>,
     /// By table, once a run that keeps ids has ended.
     pub id_counts: Option<Vec<IdCounts>>,
+    /// Set once a screening has found some.
+    pub rejections: Option<Arc<Rejections>>,
 }
 
 /// What an execution yields. With a staging folder there are no `facts`, and without it no parts.
-struct Output {
+pub struct Output {
     written: Written,
-    facts: Holder,
+    pub facts: Holder,
     plan: Executed,
 }
 
@@ -135,7 +147,14 @@ impl Run {
             storage,
             taken,
             id_counts: None,
+            rejections: None,
         }
+    }
+
+    /// A run of another scenario in the same session, whose result is held.
+    pub fn beside(&self, analysis: Analysis, bodies: Vec<Body>) -> Self {
+        let (state, storage) = (self.state.clone(), self.storage.clone());
+        Self::new(state, analysis, bodies, None, storage, Vec::new())
     }
 
     pub fn cluster(&self) -> Option<Arc<Arc<dyn Cluster>>> {
@@ -262,11 +281,21 @@ impl Run {
 
     /// Chases, and then makes the passes over the result.
     async fn finish(&mut self, staging: Option<Staging>, lineage: &Lineage) -> Result<Finished> {
-        let sides = [&self.analysis.side_tables(), lineage.side_tables()].concat();
+        let can_reject = self.analysis.scenario.can_reject();
+        let mut sides = [&self.analysis.side_tables(), lineage.side_tables()].concat();
+        sides.extend(can_reject.then_some(SideTable::Rejected));
         self.check_names(&sides)?;
         let (mut draft, report, plan) = self.draft(staging, lineage.rewrites()).await?;
         let mut warnings = report.warnings(&self.analysis);
         let scenario = &self.analysis.description.scenario;
+        if can_reject {
+            let mut rows = stream::empty().boxed();
+            if let Some(rejections) = &self.rejections {
+                warnings.push(rejections.warning());
+                rows = rejections.rows(&self.state, &scenario.mappings, &self.bodies);
+            }
+            draft.add_side_table(SideTable::Rejected, rows).await?;
+        }
         self.id_counts = (lineage.keep_ids(&mut draft, scenario, &mut warnings)).await?;
         for warning in warnings {
             warn(self.state.config(), warning.kind(), warning.message());
@@ -288,7 +317,7 @@ impl Run {
     ) -> Result<(Draft, Report, Executed)> {
         let rewrites = rewrites || cores::is_likely_to_rewrite(&self.analysis);
         let at_once = (staging.clone()).filter(|_| !rewrites || self.cluster().is_some());
-        let mut output = self.execute(at_once.clone()).await?;
+        let mut output = self.execute_guarded(at_once.clone()).await?;
         let mut draft = Draft::new(self.state.clone(), staging);
         match at_once {
             None => draft.add_held(self.tables(), output.facts)?,
@@ -322,9 +351,10 @@ impl Run {
         })
     }
 
-    async fn execute(&mut self, staging: Option<Staging>) -> Result<Output> {
-        let pool = Arc::clone(&self.state.runtime_env().memory_pool);
-        let (before, mut plans_b) = (pool.reserved(), PLANS_B.iter());
+    /// One pass, with whichever plan fits in memory.
+    pub async fn execute(&mut self, staging: Option<Staging>) -> Result<Output> {
+        let before = self.state.runtime_env().memory_pool.reserved();
+        let mut plans_b = PLANS_B.iter();
         let output = loop {
             let error = match self.attempt(staging.clone()).await {
                 Ok(output) => break output,
@@ -348,10 +378,7 @@ impl Run {
                 }
                 None => return Err(error),
             }
-            // The failed attempt's tasks let go of their memory as they are cancelled.
-            for _ in (0..200).take_while(|_| pool.reserved() > before) {
-                tokio::time::sleep(Duration::from_millis(10)).await;
-            }
+            released(&self.state, before).await;
         };
         match &output.written.report.failure {
             failure if failure.is_empty() => Ok(output),

@@ -34,6 +34,13 @@ pub fn describe(text: &mut String, analysis: &Analysis) {
             say(format!("general egds: {}", list(egds)));
             rules(analysis, stage).into_iter().for_each(&mut say);
         }
+        for &(limit, relation) in &stage.limits {
+            let limit = &analysis.scenario.limits[limit];
+            say(match stage.counts_by_handle(limit, relation) {
+                Some(_) => format!("limit {}: adds up the rows of each id", limit.name),
+                None => format!("limit {}: counts within each set", limit.name),
+            });
+        }
         for block in stage
             .blocks
             .iter()

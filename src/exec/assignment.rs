@@ -4,10 +4,10 @@ use std::fmt;
 use std::sync::Arc;
 
 use arrow::array::{
-    Array, ArrayRef, FixedSizeBinaryArray, RecordBatch, StringArray, new_null_array,
+    Array, ArrayRef, BooleanArray, FixedSizeBinaryArray, RecordBatch, StringArray, new_null_array,
 };
 use arrow::buffer::{BooleanBuffer, Buffer, NullBuffer};
-use arrow::compute::{is_null, nullif};
+use arrow::compute::{filter_record_batch, is_null, nullif};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use arrow::row::{RowConverter, SortField};
 use arrow::util::display::array_value_to_string;
@@ -27,6 +27,7 @@ use crate::analysis::{Analysis, AssignmentColumn, Firing, Layout, occurrences};
 use crate::error::{Error, Result};
 use crate::label;
 use crate::model::{HeadTerm, LABEL_TYPE, Mapping, plain_type};
+use crate::program;
 use crate::rows::{normalize_floats, rows_as_text};
 use crate::shuffle::{explain_full_disk, null_rows};
 use crate::warnings::{self, WarningKind};
@@ -37,12 +38,18 @@ pub struct AssignmentSpec {
     pub mapping: Mapping,
     pub layout: Layout,
     body_columns: Vec<String>,
+    rejected: Arc<program::Firings>,
     /// For errors: each cell's value, its column's type and that column's name.
     cells: Vec<(usize, DataType, String)>,
 }
 
 impl AssignmentSpec {
-    pub fn new(analysis: &Analysis, mapping: usize, body_columns: Vec<String>) -> Self {
+    pub fn new(
+        analysis: &Analysis,
+        mapping: usize,
+        body_columns: Vec<String>,
+        rejected: Arc<program::Firings>,
+    ) -> Self {
         let (layout, mapping) = (
             analysis.layouts[mapping].clone(),
             analysis.scenario.mappings[mapping].clone(),
@@ -63,7 +70,22 @@ impl AssignmentSpec {
             mapping,
             layout,
             body_columns,
+            rejected,
         }
+    }
+
+    /// A batch of the operator's input without the rejected firings.
+    fn admitted(&self, batch: RecordBatch) -> Result<RecordBatch> {
+        if self.rejected.is_empty() {
+            return Ok(batch);
+        }
+        let prefix = label::firing_prefix(&self.mapping.name);
+        let body = &batch.columns()[..self.body_columns.len()];
+        let firings = label::hash_rows(&prefix, body, batch.num_rows(), None)?;
+        let kept = BooleanBuffer::collect_bool(firings.len(), |row| {
+            !self.rejected.contains(&firings[row])
+        });
+        Ok(filter_record_batch(&batch, &BooleanArray::new(kept, None))?)
     }
 
     pub fn schema(&self, input: &Schema) -> SchemaRef {
@@ -148,6 +170,7 @@ impl ExecutionPlan for AssignmentExec {
                 .map(move |batch| {
                     let batch = batch.map_err(explain_full_disk)?;
                     let _timer = metrics.elapsed_compute().timer();
+                    let batch = spec.admitted(batch)?;
                     metrics.record_output(batch.num_rows());
                     let (body, values) = batch.columns().split_at(spec.body_columns.len());
                     let mapping = &spec.mapping;

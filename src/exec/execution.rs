@@ -9,10 +9,12 @@ use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation, huma
 use serde::{Deserialize, Serialize};
 
 use super::metrics::Metrics;
+use super::tallies::Tally;
 use crate::analysis::{Analysis, RelationId, RouteId, Routing, SharedId, StageId};
 use crate::chase::{Findings, Interner};
 use crate::error::{Error, ErrorKind, Result};
 use crate::index::IndexVec;
+use crate::label::Handle;
 use crate::progress::Progress;
 use crate::shuffle::{
     Dispatched, Handles, Lane, Offers, Packed, Pages, SharedClass, Store, Waiting,
@@ -33,6 +35,7 @@ pub struct Execution {
     interners: IndexVec<StageId, Option<(Interner, MemoryReservation)>>,
     /// Set once all handles are given out.
     shared: OnceLock<IndexVec<SharedId, (SharedClass, MemoryReservation)>>,
+    tallies: OnceLock<Vec<Tally>>,
     /// Set if this is one task of a chase in steps. It then has no shared classes.
     pub relay: Option<Arc<dyn Relay>>,
 }
@@ -51,6 +54,7 @@ pub trait Relay: Send + Sync {
 pub enum Held {
     /// Rows that lack their final labels.
     Rows(StageId, RelationId),
+    /// Rows of the side table that the chase fills: `_conflicts`, or `_rejected` in a screening.
     Conflicts,
 }
 
@@ -74,6 +78,7 @@ impl Execution {
             }),
             shared: OnceLock::new(),
             relay: None,
+            tallies: OnceLock::new(),
             progress: context.session_config().get_extension().unwrap_or_default(),
             analysis,
             context,
@@ -172,7 +177,22 @@ impl Execution {
             .map(open)
             .collect::<Result<_>>()?;
         self.shared.get_or_init(|| classes);
+        let tallies = Tally::all(self)?;
+        self.tallies.get_or_init(|| tallies);
         Ok(())
+    }
+
+    /// Counts rows of shared ids for a limit.
+    pub fn tally(&self, limit: usize, handles: &[Handle]) -> Result<()> {
+        let mut tallies = self.tallies.get().into_iter().flatten();
+        let tally = tallies.find(|tally| tally.limit == limit);
+        tally.ok_or_else(Error::unproven)?.add(handles);
+        Ok(())
+    }
+
+    /// Fails if an id has more rows than a limit allows, by all that is known so far.
+    pub fn check_tallies(&self) -> Result<()> {
+        (self.tallies.get().into_iter().flatten()).try_for_each(|tally| tally.check(self))
     }
 
     fn reserve_ids(

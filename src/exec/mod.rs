@@ -23,6 +23,7 @@ mod parts;
 mod queue;
 mod routing;
 mod sorts;
+mod tallies;
 mod text_priority;
 mod unit;
 mod waves;

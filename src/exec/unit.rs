@@ -8,11 +8,11 @@ use datafusion::execution::memory_pool::MemoryReservation;
 
 use super::execution::{Caller, Execution, Held};
 use super::feeds::Feeds;
-use crate::analysis::{BlockId, Routing, StageId};
+use crate::analysis::{BlockId, Pass, Routing, StageId};
 use crate::chase::{Instance, Portion, Solution, Supervisor};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::index::IndexVec;
-use crate::report::Report;
+use crate::report::{Report, list_rejections};
 use crate::shuffle::Piece;
 
 /// A unit with more assignments than this is worth several threads.
@@ -91,9 +91,18 @@ impl Units {
             drop(slices);
             drop((decoded, pieces));
             (instance.chase()?.into_iter()).try_for_each(|findings| execution.note(findings))?;
-            report.add_instance(&instance, &mut |rows| {
-                execution.hold(Held::Conflicts, rows.columns().to_vec())
-            })?;
+            for (limit, handles) in &instance.counts().shared {
+                execution.tally(*limit, handles)?;
+            }
+            let keep =
+                &mut |rows: RecordBatch| execution.hold(Held::Conflicts, rows.columns().to_vec());
+            match (analysis.description.pass, instance.is_broken()) {
+                (Pass::Hopeful, true) => return Err(Error::unproven()),
+                // What holds for all firings together holds for each with those before it.
+                (Pass::Screen, false) => {}
+                (Pass::Screen, true) => list_rejections(&instance, keep)?,
+                _ => report.add_instance(&instance, keep)?,
+            }
             let statistics = instance.statistics();
             instance
                 .into_solution()

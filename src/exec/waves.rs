@@ -182,6 +182,9 @@ fn prepare(units: Arc<Units>, wave: usize, caller: &Caller) -> Result<Arc<Queue>
     let stages: Vec<StageId> = stages.map(|(id, _)| id).collect();
     metrics.timed(&metrics.shuffle_time, || {
         units.feeds.finish(execution)?;
+        if wave > 0 {
+            execution.check_tallies()?;
+        }
         for &stage in &stages {
             let classes = execution.analysis.stages[stage].classes.iter();
             for class in classes
@@ -200,6 +203,7 @@ fn prepare(units: Arc<Units>, wave: usize, caller: &Caller) -> Result<Arc<Queue>
 /// Returns a report of the shared unknowns.
 fn settle_all(execution: &Execution, caller: &Caller) -> Result<Report> {
     let (metrics, mut report) = (&execution.metrics, Report::default());
+    metrics.timed(&metrics.shuffle_time, || execution.check_tallies())?;
     for class in each(SharedId(0)..SharedId::new(execution.analysis.shared_classes)) {
         metrics.timed(&metrics.shuffle_time, || execution.settle(class, caller))?;
         (execution.shared(class))

@@ -30,6 +30,7 @@ pub struct Scenario {
     pub fds: Vec<Fd>,
     pub tgds: Vec<Tgd>,
     pub egds: Vec<Egd>,
+    pub limits: Vec<Limit>,
     pub mappings: Vec<Mapping>,
 }
 
@@ -76,6 +77,18 @@ pub struct Fd {
     pub lhs: Vec<usize>,
     pub rhs: Vec<usize>,
     pub primary: bool,
+}
+
+/// `ALLOWS`: one value of `lhs` goes with at most so many values of `rhs` that are all constants.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Limit {
+    pub name: String,
+    pub table: usize,
+    pub lhs: Vec<usize>,
+    pub rhs: Vec<usize>,
+    pub most: u32,
+    /// It has `ON CONFLICT REJECT`.
+    pub rejects: bool,
 }
 
 /// A fact pattern over a target table, with one term per column.
@@ -157,6 +170,8 @@ pub struct Egd {
     pub condition: Condition,
     /// Each equates a variable with a variable or a constant. A denial has none.
     pub equalities: Vec<(usize, Term)>,
+    /// It is a denial with `ON CONFLICT REJECT`.
+    pub rejects: bool,
 }
 
 impl Egd {

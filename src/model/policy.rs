@@ -4,7 +4,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use super::{OnConflict, Table};
+use super::{OnConflict, Scenario, Table};
 
 /// A column's `ON CONFLICT`.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -12,6 +12,8 @@ pub enum Policy {
     /// There is no solution.
     #[default]
     Fail,
+    /// The firing that would bring them together is left out.
+    Reject,
     /// The value that ranks highest by each criterion in turn stays. If several do, none does.
     Keep(Vec<Criterion>),
 }
@@ -29,6 +31,16 @@ pub enum Criterion {
 pub fn can_keep(tables: &[Table], on_conflict: OnConflict) -> bool {
     let mut columns = tables.iter().flat_map(|table| &table.columns);
     on_conflict == OnConflict::Resolve || columns.any(|it| it.policy.iter().any(Policy::keeps))
+}
+
+impl Scenario {
+    /// Whether it has a `REJECT` guard, so that the result has `_rejected`.
+    pub fn can_reject(&self) -> bool {
+        let mut columns = self.tables.iter().flat_map(|table| &table.columns);
+        columns.any(|column| column.policy == Some(Policy::Reject))
+            || self.limits.iter().any(|limit| limit.rejects)
+            || self.egds.iter().any(|denial| denial.rejects)
+    }
 }
 
 /// The policy of a column that names none.
@@ -84,6 +96,7 @@ impl fmt::Display for Policy {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Fail => f.write_str("FAIL"),
+            Self::Reject => f.write_str("REJECT"),
             Self::Keep(criteria) => {
                 let criteria = Vec::from_iter(criteria.iter().map(|it| it.sql()));
                 write!(f, "KEEP {}", criteria.join(" THEN "))

@@ -10,12 +10,18 @@ use super::{Column, ColumnType, Table};
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum SideTable {
     Conflicts,
+    Rejected,
     IdChanges,
     RetiredIds,
 }
 
 impl SideTable {
-    pub const ALL: &[Self] = &[Self::Conflicts, Self::IdChanges, Self::RetiredIds];
+    pub const ALL: &[Self] = &[
+        Self::Conflicts,
+        Self::Rejected,
+        Self::IdChanges,
+        Self::RetiredIds,
+    ];
 
     pub fn named(name: &str) -> Option<Self> {
         Self::ALL.iter().copied().find(|side| side.name() == name)
@@ -24,6 +30,7 @@ impl SideTable {
     pub const fn name(self) -> &'static str {
         match self {
             Self::Conflicts => "_conflicts",
+            Self::Rejected => "_rejected",
             Self::IdChanges => "_id_changes",
             Self::RetiredIds => "_retired_ids",
         }
@@ -32,7 +39,10 @@ impl SideTable {
     /// What gives a result this table, to follow "it is made by".
     pub fn made_by(self) -> &'static str {
         match self {
-            Self::Conflicts => "CHASE OPTIONS (on_conflict 'resolve')",
+            Self::Conflicts => {
+                "CHASE OPTIONS (on_conflict 'resolve'), or a chase with ON CONFLICT KEEP"
+            }
+            Self::Rejected => "a chase with ON CONFLICT REJECT",
             Self::IdChanges | Self::RetiredIds => "CHASE with the option keep_ids or ids_from",
         }
     }
@@ -41,7 +51,7 @@ impl SideTable {
     pub fn text_with_labels(self) -> Option<&'static str> {
         match self {
             Self::Conflicts => Some("key"),
-            Self::IdChanges | Self::RetiredIds => None,
+            Self::Rejected | Self::IdChanges | Self::RetiredIds => None,
         }
     }
 
@@ -58,6 +68,12 @@ impl SideTable {
                 ("mapping", TEXT),
                 ("kept", ColumnType::Scalar(DataType::Boolean)),
             ],
+            Self::Rejected => vec![
+                ("mapping", TEXT),
+                ("source_row", TEXT),
+                ("dependency", TEXT),
+                ("reason", TEXT),
+            ],
             Self::IdChanges => vec![
                 ("table_name", TEXT),
                 ("column_name", TEXT),
@@ -71,11 +87,7 @@ impl SideTable {
                 ("generation", ColumnType::Scalar(DataType::Int64)),
             ],
         };
-        let column = |(name, ty): (&str, ColumnType)| Column {
-            name: name.to_owned(),
-            ty,
-            precision_omitted: false,
-        };
+        let column = |(name, ty): (&str, ColumnType)| Column::new(name, ty);
         Table {
             name: self.name().to_owned(),
             columns: columns.into_iter().map(column).collect(),

@@ -26,7 +26,10 @@ pub async fn assignment_input(
     let head: Vec<Expr> = body.values.iter().cloned().chain(priority).collect();
     let mut columns = body.plan.schema().columns();
     let used: HashSet<_> = head.iter().flat_map(Expr::column_refs).collect();
-    if used.len() < columns.len() && !may_need_firings(state, analysis, mapping, body).await? {
+    if used.len() < columns.len()
+        && body.rejected.is_empty()
+        && !may_need_firings(state, analysis, mapping, body).await?
+    {
         columns.clear();
     }
     let body_columns = columns.iter().map(|column| column.name.clone()).collect();
@@ -35,7 +38,8 @@ pub async fn assignment_input(
         &body.plan,
         columns.into_iter().map(Expr::Column).chain(head),
     )?;
-    Ok((AssignmentSpec::new(analysis, mapping, body_columns), input))
+    let spec = AssignmentSpec::new(analysis, mapping, body_columns, body.rejected.clone());
+    Ok((spec, input))
 }
 
 fn project(

@@ -11,6 +11,10 @@ use crate::program::Body;
 
 /// Each mapping's priority, if the chase uses it.
 pub fn comparable(analysis: &Analysis, bodies: &[Body]) -> Result<Vec<Option<Expr>>> {
+    // A screening only orders the firings within each mapping.
+    if analysis.description.screens() {
+        return Ok(bodies.iter().map(|body| body.priority.clone()).collect());
+    }
     let mut priorities = vec![None; bodies.len()];
     let incomparable = |(first, a): (usize, &DataType), (second, b): (usize, &DataType)| {
         let name = |mapping: usize| &analysis.scenario.mappings[mapping].name;

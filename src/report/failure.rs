@@ -6,6 +6,7 @@ use std::fmt::Write;
 use serde::{Deserialize, Serialize};
 
 use super::denials::Denials;
+use super::excesses::Excesses;
 use crate::error::{Error, ErrorKind, Result};
 
 const SHOWN: usize = 10;
@@ -17,6 +18,7 @@ pub struct Failure {
     /// A `KEEP` policy would settle some of the conflicts.
     lacks_policy: bool,
     pub(super) denials: Denials,
+    pub(super) excesses: Excesses,
 }
 
 /// The number of conflicts, and the first few in an order that no partitioning affects.
@@ -59,7 +61,7 @@ pub struct ConflictValue {
 
 impl Failure {
     pub fn is_empty(&self) -> bool {
-        self.broken.is_empty() && self.denials.is_empty()
+        self.broken.is_empty() && self.denials.is_empty() && self.excesses.is_empty()
     }
 
     /// Counts a conflict, and describes it only if it is among the first of its dependency.
@@ -81,6 +83,7 @@ impl Failure {
     pub(super) fn merge(&mut self, other: Self) {
         self.lacks_policy |= other.lacks_policy;
         self.denials.merge(other.denials);
+        self.excesses.merge(other.excesses);
         for (dependency, broken) in other.broken {
             self.broken.entry(dependency).or_default().merge(broken);
         }
@@ -99,15 +102,31 @@ impl Failure {
     }
 
     pub fn to_error(&self) -> Error {
-        if self.broken.is_empty() {
-            return Error::new(format!("no solution: {}\n", self.denials.describe()))
-                .with_kind(ErrorKind::NoSolution)
-                .hint("correct these rows in the sources, or leave them out of the mappings with WHERE");
-        }
+        let parts = [
+            (!self.broken.is_empty()).then(|| self.describe_conflicts()),
+            (!self.denials.is_empty()).then(|| self.denials.describe()),
+            (!self.excesses.is_empty()).then(|| self.excesses.describe()),
+        ];
+        let parts = Vec::from_iter(parts.into_iter().flatten()).join("\n\nalso ");
+        let hint = if self.lacks_policy {
+            "correct the sources, or declare the column with ON CONFLICT KEEP to choose a value, or with ON CONFLICT REJECT to refuse the link; \
+             OPTIONS (on_conflict 'resolve') keeps the highest PRIORITY in every column without a policy"
+        } else if self.broken.is_empty() {
+            "correct these rows in the sources, or leave them out of the mappings with WHERE; \
+             with ON CONFLICT REJECT after the dependency, the chase leaves them out itself"
+        } else {
+            "these constants are written in dependencies, so no PRIORITY can overrule them"
+        };
+        Error::new(format!("no solution: {parts}\n"))
+            .with_kind(ErrorKind::NoSolution)
+            .hint(hint)
+    }
+
+    fn describe_conflicts(&self) -> String {
         let count: u64 = self.broken.values().map(|it| it.count).sum();
         let mut message = match count {
-            1 => "no solution: 1 conflict".to_owned(),
-            count => format!("no solution: {count} conflicts"),
+            1 => "1 conflict".to_owned(),
+            count => format!("{count} conflicts"),
         };
         if self.broken.len() > 1 {
             let counts =
@@ -153,14 +172,6 @@ impl Failure {
                 _ = write!(message, "\n  and {more_values} more");
             }
         }
-        if !self.denials.is_empty() {
-            _ = write!(message, "\n\nalso {}", self.denials.describe());
-        }
-        message.push('\n');
-        Error::new(message).with_kind(ErrorKind::NoSolution).hint(match self.lacks_policy {
-            false => "these constants are written in dependencies, so no PRIORITY can overrule them",
-            true => "correct the sources, or declare the column with ON CONFLICT KEEP to choose a value, or with ON CONFLICT REJECT to refuse the link; \
-                     OPTIONS (on_conflict 'resolve') keeps the highest PRIORITY in every column without a policy",
-        })
+        message
     }
 }

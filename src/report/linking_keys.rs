@@ -9,6 +9,7 @@ use super::text::Wording;
 use crate::analysis::{BlockId, ClassId, DeterminantId};
 use crate::chase::{EMPTY, Node};
 use crate::error::Result;
+use crate::sql::quote_name;
 
 /// Fewer firings than this are never suspicious, in a value or behind a key.
 pub const FEW: u32 = 20;
@@ -22,6 +23,8 @@ pub struct Key {
     pub condition: String,
     /// For each mapping, the conditions that leave the key out.
     pub filters: BTreeMap<String, BTreeSet<String>>,
+    /// What comes before and after the number in a limit on the keys of one such value.
+    pub limit: [String; 2],
 }
 
 /// A fact with a constant key that determines the value.
@@ -65,7 +68,7 @@ pub fn linking_keys(unit: Wording, class: ClassId, root: Node, size: u32) -> Res
     }
     let mut keys: Vec<Key> = holders
         .iter()
-        .map(|it| describe(unit, it))
+        .map(|it| describe(unit, class, it))
         .collect::<Result<_>>()?;
     keys.retain(|key| key.firings >= FEW.into());
     keys.sort_by(|a, b| b.cmp(a));
@@ -128,7 +131,7 @@ fn for_each_holder(
     }
 }
 
-fn describe(unit: Wording, holders: &[Holder]) -> Result<Key> {
+fn describe(unit: Wording, class: ClassId, holders: &[Holder]) -> Result<Key> {
     let (mut firings, mut places, mut key) = (HashSet::new(), HashSet::new(), Key::default());
     for &Holder {
         block,
@@ -147,6 +150,18 @@ fn describe(unit: Wording, holders: &[Holder]) -> Result<Key> {
         let determinant = &unit.stage.determinants[determinant];
         let node = |column| unit.initial_node(block, atom, column, row);
         key.condition = unit.key_condition(determinant.relation, &determinant.lhs, node)?;
+        let (relation, table) = (determinant.relation, unit.table(determinant.relation));
+        let name = |column: usize| quote_name(&table.columns[column].name);
+        let mut determined = determinant.rhs.iter().map(|it| it.0);
+        let id = determined.find(|&it| unit.stage.class_at(relation, it) == class);
+        key.limit = [
+            format!(
+                "{} ({})",
+                quote_name(&table.name),
+                id.map(name).unwrap_or_default()
+            ),
+            Vec::from_iter(determinant.lhs.iter().map(|&it| name(it))).join(", "),
+        ];
         let mut differences = Vec::new();
         let plan = &unit.stage.blocks[block];
         for column in determinant

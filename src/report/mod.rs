@@ -4,10 +4,12 @@
 mod conflict_rows;
 mod conflicts;
 mod denials;
+mod excesses;
 mod failure;
 mod histogram;
 mod linking_keys;
 mod over_merging;
+mod rejections;
 mod text;
 mod trace;
 
@@ -16,6 +18,7 @@ use std::collections::BTreeMap;
 use arrow::array::RecordBatch;
 use serde::{Deserialize, Serialize};
 
+pub use rejections::list_rejections;
 pub use trace::TraceLine;
 
 use crate::analysis::{Analysis, Position, SharedId};
@@ -80,6 +83,7 @@ impl Report {
         over_merging::add_unit(wording, &mut self.sizes)?;
         conflicts::add_unit(wording, self, keep)?;
         self.failure.denials.add_unit(wording)?;
+        self.failure.excesses.add_unit(wording)?;
         trace::add_unit(wording, &mut self.trace)
     }
 

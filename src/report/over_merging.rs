@@ -207,11 +207,14 @@ impl Sizes {
                 blame(&keys)
             ));
         }
-        if let Some(last) = warnings.last_mut() {
-            last.push_str(&format!(
-                "\nhint: to refuse such links whatever their key, limit the rows of one value of {column}: \
-                 CREATE DEPENDENCY name ON table (column) ALLOWS n (key) ON CONFLICT REJECT"
-            ));
+        let culprit = named.first().map_or(&keys, |it| &it.1).first();
+        if let (Some(last), Some(key)) = (warnings.last_mut(), culprit) {
+            let ([ids, keys], most) = (&key.limit, GAP * suspects.usual.unwrap_or(1).max(5));
+            _ = write!(
+                last,
+                "\nhint: a limit refuses such links whatever their key: \
+                 CREATE DEPENDENCY plausible ON {ids} ALLOWS {most} ({keys}) ON CONFLICT REJECT"
+            );
         }
         warnings
     }

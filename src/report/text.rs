@@ -8,7 +8,7 @@ use arrow::datatypes::DataType;
 use arrow::util::display::array_value_to_string;
 
 use crate::analysis::{AssignmentColumn, BlockId, RelationId};
-use crate::chase::{Dependency, EMPTY, Instance, Node};
+use crate::chase::{Dependency, EMPTY, Instance, Node, ValueId};
 use crate::error::Result;
 use crate::model::{Column, Mapping, Table, Term, plain_type};
 use crate::rows::LargeColumn;
@@ -131,6 +131,35 @@ impl<'a> Wording<'a> {
         )
     }
 
+    /// The constant that has this id in a column's class, as SQL.
+    pub fn literal_of_id(self, place: Place, id: ValueId) -> Result<String> {
+        let place @ (relation, column) = self.typed_place(place, EMPTY);
+        let value = self.values_at(relation, column).constants().with_id(id);
+        let (storage, mut text) = (
+            &self.stage.relations[relation].columns[column].storage,
+            String::new(),
+        );
+        write_value(
+            &mut text,
+            value,
+            storage,
+            self.column(place).ty.data_type(),
+            true,
+        )?;
+        Ok(text)
+    }
+
+    /// The name of a column, or those of several in parentheses.
+    pub fn column_names(self, relation: RelationId, columns: &[usize]) -> String {
+        let names = columns
+            .iter()
+            .map(|&it| &self.column((relation, it)).name[..]);
+        match &Vec::from_iter(names)[..] {
+            [name] => (*name).to_owned(),
+            names => format!("({})", names.join(", ")),
+        }
+    }
+
     /// Writes what a cell was given, or else what it has become.
     pub fn write_cell(
         self,
@@ -183,14 +212,7 @@ impl<'a> Wording<'a> {
         columns: &[usize],
         node: impl Fn(usize) -> Node,
     ) -> Result<String> {
-        let names: Vec<&str> = (columns
-            .iter()
-            .map(|&it| self.column((relation, it)).name.as_str()))
-        .collect();
-        let mut text = match names[..] {
-            [name] => format!("{name} = "),
-            _ => format!("({}) = ", names.join(", ")),
-        };
+        let mut text = self.column_names(relation, columns) + " = ";
         self.write_key(&mut text, relation, columns, node, true)?;
         Ok(text)
     }

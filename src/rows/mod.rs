@@ -9,6 +9,7 @@ mod column;
 mod dictionary;
 mod encoding;
 mod id_table;
+mod json;
 mod packed;
 mod picks;
 mod scatter;
@@ -19,6 +20,7 @@ pub use chunk::{Chunk, Slice, pieces};
 pub use column::{Column, LargeColumn, Offset};
 pub use dictionary::Dictionary;
 pub use id_table::IdTable;
+pub use json::rows_as_json;
 pub use packed::Packing;
 pub use scatter::{BUCKETS, Share};
 

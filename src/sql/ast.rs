@@ -159,6 +159,15 @@ pub enum DependencyForm {
     /// `body -> FALSE`
     Denial {
         body: Body,
+        rejects: bool,
+    },
+    /// `ON table (lhs) ALLOWS most (rhs)`
+    Limit {
+        table: Name,
+        lhs: Vec<Name>,
+        most: u32,
+        rhs: Vec<Name>,
+        rejects: bool,
     },
 }
 

@@ -3,7 +3,7 @@
 use super::cursor::Cursor;
 use super::lexer::{Kind, Lexeme};
 use super::{
-    Atom, Body, ConjunctiveQuery, Constant, DependencyForm, MappingForm, Name, Term, limits,
+    Atom, Body, ConjunctiveQuery, Constant, DependencyForm, MappingForm, Name, Term, limits, policy,
 };
 use crate::error::{Error, Result};
 
@@ -41,7 +41,8 @@ pub fn dependency(cursor: &mut Cursor) -> Result<DependencyForm> {
     arrow(cursor)?;
     let form = if at_false(cursor) {
         cursor.take(1);
-        DependencyForm::Denial { body }
+        let rejects = policy::rejects(cursor)?;
+        DependencyForm::Denial { body, rejects }
     } else if at_equality(cursor) {
         let equalities = cursor.separated(equality)?;
         DependencyForm::Egd { body, equalities }
@@ -49,6 +50,7 @@ pub fn dependency(cursor: &mut Cursor) -> Result<DependencyForm> {
         let head = atoms(cursor)?;
         DependencyForm::Tgd { body, head }
     };
+    policy::refuse(cursor)?;
     end(cursor)?;
     Ok(form)
 }

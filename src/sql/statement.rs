@@ -4,7 +4,7 @@ use super::cursor::Cursor;
 use super::names::closest;
 use super::{
     Chase, ChaseMode, Definition, DefinitionKind, Dependency, DependencyForm, IfDefined,
-    ImportFormat, Statement, mapping, options, quote_name, rule, table,
+    ImportFormat, Statement, mapping, options, policy, quote_name, rule, table,
 };
 use crate::error::Result;
 use crate::model::ChaseOptions;
@@ -102,9 +102,21 @@ fn dependency(cursor: &mut Cursor) -> Result<Dependency> {
     } else if cursor.eat("ON") {
         let table = cursor.table_name()?;
         let lhs = cursor.columns()?;
-        cursor.expect("DETERMINES")?;
-        let rhs = cursor.columns()?;
-        DependencyForm::Determines { table, lhs, rhs }
+        if cursor.eat("ALLOWS") {
+            DependencyForm::Limit {
+                table,
+                lhs,
+                most: policy::allowed(cursor)?,
+                rhs: cursor.columns()?,
+                rejects: policy::rejects(cursor)?,
+            }
+        } else if cursor.eat("DETERMINES") {
+            let rhs = cursor.columns()?;
+            policy::refuse(cursor)?;
+            DependencyForm::Determines { table, lhs, rhs }
+        } else {
+            return Err(cursor.expected_one_of(&["DETERMINES", "ALLOWS"]));
+        }
     } else {
         return Err(cursor.expected_one_of(&["ON", "AS"]).hint(
             "write CREATE DEPENDENCY name ON table (a) DETERMINES (b), or CREATE DEPENDENCY name AS rule",

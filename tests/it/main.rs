@@ -15,6 +15,7 @@ mod dirty_data;
 mod engine;
 mod explain_row;
 mod gates;
+mod guards;
 mod import;
 mod lasting;
 mod limits;

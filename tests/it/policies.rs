@@ -149,7 +149,7 @@ async fn more_kiosks_never_silence_the_warning() {
         let warnings = session.take_warnings();
         assert!(warnings[0].contains("identifier = 'kiosk"), "{warnings:?}");
         let (named, last) = (warnings.len() - 1, &warnings[warnings.len() - 1]);
-        assert!(last.contains("ALLOWS"), "{warnings:?}");
+        assert!(last.contains("ON identity (id) ALLOWS "), "{warnings:?}");
         match suspects {
             5 => assert_eq!(warnings.len(), 5),
             _ => assert!(

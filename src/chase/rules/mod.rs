@@ -8,7 +8,7 @@
 //! comes after all that a rule has seen.
 
 mod body;
-mod condition;
+pub(super) mod condition;
 mod denial;
 mod egd;
 mod joins;

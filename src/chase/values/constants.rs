@@ -229,6 +229,16 @@ impl Constants {
         id.index() < self.pool.len()
     }
 
+    /// A bound on the ids that are those of constants.
+    pub fn constant_ids(&self) -> u32 {
+        self.pool.len() as u32
+    }
+
+    /// The constant that has this id, as a row of a column.
+    pub fn with_id(&self, id: ValueId) -> (&LargeColumn, usize) {
+        (&self.pool, id.index())
+    }
+
     /// The constants that have these ids.
     pub(in crate::chase) fn gather_ids(
         &self,

@@ -5,6 +5,7 @@ use datafusion::functions::encoding::expr_fn::decode;
 use datafusion::logical_expr::LogicalPlanBuilder;
 use datafusion::prelude::{Expr, cast, col, lit, try_cast};
 
+use super::guards;
 use super::head::Head;
 use super::report::Finding;
 use super::sample::{Origin, Origins};
@@ -27,6 +28,10 @@ pub async fn check(target: &Target, mapping: &Mapping, body: &Body) -> Result<Fi
         Causes { clock, order }.varying_values(body)
     };
     let (volatile, unordered) = (varying(false), varying(true));
+    let body = &match &target.rejected {
+        Some(rejected) => guards::admitted(target, rejected, &mapping.name, body).await?,
+        None => body.clone(),
+    };
     let (mut finding, mut uses) = check_except(target, mapping, body, volatile.as_deref()).await?;
     if finding.is_violated() && unordered != volatile {
         (finding, uses) = check_except(target, mapping, body, unordered.as_deref()).await?;

@@ -6,6 +6,7 @@
 
 mod condition;
 mod equalities;
+mod guards;
 mod head;
 mod links;
 mod mapping;
@@ -62,6 +63,13 @@ pub async fn verify(
             true => named("dependency", &egd.name, condition::denial(target, egd)),
             false => named("dependency", &egd.name, equalities::egd(target, egd)),
         });
+    }
+    for limit in &scenario.limits {
+        checks.push(named(
+            "dependency",
+            &limit.name,
+            guards::limit(target, limit),
+        ));
     }
     for tgd in &scenario.tgds {
         checks.push(named("dependency", &tgd.name, tgd::check(target, tgd)));

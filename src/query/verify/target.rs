@@ -14,7 +14,7 @@ use datafusion::prelude::{cast, col, lit, not};
 use super::links::{Links, Position};
 use super::skolem::Uses;
 use crate::error::{Error, Result};
-use crate::model::{Atom, Labels, Scenario, Table, Term};
+use crate::model::{Atom, Labels, Scenario, SideTable, Table, Term};
 use crate::output::{CONFLICTS_TABLE, ChaseResult, ResultTable};
 use crate::query::facts::{Facts, SCAN};
 use crate::query::pattern::{Binding, Pattern, Slot, places_of, variables_of};
@@ -27,6 +27,8 @@ pub struct Target {
     pub declared: Vec<Table>,
     pub tables: Vec<Arc<Facts>>,
     pub skolem_uses: Uses,
+    /// The table `_rejected`, if the definitions can reject a firing.
+    pub rejected: Option<ResultTable>,
     labels: Labels,
     links: Links,
     indices: HashMap<String, usize>,
@@ -51,12 +53,15 @@ impl Target {
                 keys[fd.table].push(fd.lhs.clone());
             }
         }
+        let is_rejected =
+            |it: &&ResultTable| it.name == SideTable::Rejected.name() && scenario.can_reject();
         let mut target = Self {
             runner: Arc::clone(&runner),
             knows_time,
             declared: scenario.tables.clone(),
             tables: Vec::new(),
             skolem_uses: Uses::default(),
+            rejected: result.tables.iter().find(is_rejected).cloned(),
             labels: result.labels,
             links: Links::new(scenario),
             indices: HashMap::new(),

@@ -2,6 +2,7 @@
 
 mod chain;
 mod policy;
+mod rejected;
 
 use std::collections::BTreeSet;
 
@@ -22,11 +23,14 @@ const LISTED: usize = 20;
 pub struct TraceLine {
     /// The place of the explained row among those asked about.
     pub row: usize,
-    /// `source`, `rule`, `match`, `merge`, `value`, `policy`, `shared` or `more`, indented below what it explains.
+    /// `source`, `rule`, `match`, `merge`, `value`, `policy`, `shared`, `rejected`, `reason` or `more`,
+    /// indented below what it explains.
     pub step: String,
     /// A mapping, a dependency, a table or a column.
     pub name: String,
     pub detail: String,
+    /// The hash of the firing, if the line shows one that was rejected.
+    pub rejected: Option<u128>,
 }
 
 pub fn add_unit(unit: Wording, lines: &mut Vec<TraceLine>) -> Result<()> {
@@ -63,6 +67,7 @@ pub fn add_unit(unit: Wording, lines: &mut Vec<TraceLine>) -> Result<()> {
     for (place, &(row, fact)) in selected.iter().enumerate() {
         tracer.row = row;
         tracer.explain(relation, fact, &selected[..place])?;
+        tracer.say_rejected(relation, fact);
     }
     Ok(())
 }
@@ -331,6 +336,7 @@ impl<'a> Tracer<'a, '_> {
             step: "  ".repeat(depth) + step,
             name: name.to_owned(),
             detail,
+            rejected: None,
         });
     }
 }

@@ -6,7 +6,7 @@ mod conditions;
 mod delta;
 mod own_scheduler;
 mod rounds;
-mod servers;
+pub mod servers;
 mod text_files;
 
 use nix::sys::signal::{Signal, kill};

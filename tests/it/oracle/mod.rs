@@ -14,6 +14,7 @@ mod generate;
 mod generate_target;
 mod instance;
 mod pinned;
+mod rejection;
 mod resolution;
 mod schemas;
 mod script;
