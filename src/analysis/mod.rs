@@ -12,6 +12,7 @@ mod classes;
 mod companions;
 mod condition;
 mod conflict_graph;
+mod deferred;
 mod determinant;
 mod foreign_keys;
 mod ids;
@@ -65,7 +66,7 @@ pub use stage::{Routing, Stage};
 use crate::error::Result;
 use crate::index::IndexVec;
 use crate::model::{
-    ChaseOptions, LABEL_TYPE, Labels, Scenario, SideTable, Strategy, can_keep, companion_name,
+    ChaseOptions, Egd, LABEL_TYPE, Labels, Scenario, SideTable, Strategy, can_keep, companion_name,
 };
 use crate::program::Firings;
 use foreign_keys::Rewriter;
@@ -178,6 +179,8 @@ pub struct Analysis {
     pub schemas: Vec<SchemaRef>,
     /// The positions whose unknowns can be in other cells too.
     pub linked: PerPosition<bool>,
+    /// The denials that are not in `scenario`, for the caller to check on the finished rows.
+    pub deferred: Vec<Egd>,
     resolves: bool,
 }
 
@@ -200,7 +203,11 @@ impl Analysis {
             tables: description.scenario.tables.len(),
             may_feed: description.is_staged(),
         };
-        let (scenario, foreign_keys) = rewriter.rewrite();
+        let (mut scenario, foreign_keys) = rewriter.rewrite();
+        let is_deferred = |egd: &mut Egd| {
+            description.pass == Pass::Hopeful && deferred::can_defer(egd, &declared.tables, &linked)
+        };
+        let deferred = Vec::from_iter(scenario.egds.extract_if(.., is_deferred));
         let target = Target::new(
             &description,
             &scenario,
@@ -220,6 +227,7 @@ impl Analysis {
         Ok(Self {
             schemas: result_schemas(&description.scenario, &companions),
             linked,
+            deferred,
             resolves: description.resolves(),
             description,
             scenario,

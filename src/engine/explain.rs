@@ -66,6 +66,14 @@ pub fn analysis(analysis: &Analysis) -> String {
         list(components)
     );
     stages::describe(&mut text, analysis);
+    if !analysis.deferred.is_empty() {
+        let names = analysis.deferred.iter().map(|denial| &denial.name);
+        _ = writeln!(
+            text,
+            "denials checked on the finished rows: {}",
+            list(names)
+        );
+    }
     let declared = &analysis.description.scenario;
     if let Ok(Some(screen)) = Screen::new(declared, analysis.options().on_conflict) {
         let names = screen

@@ -10,7 +10,7 @@
 use std::sync::Arc;
 
 use super::rejections::Rejections;
-use super::run::{Output, Run, released};
+use super::run::{Passed, Run, released};
 use crate::analysis::{Analysis, Description, Pass, Screen};
 use crate::error::{ErrorKind, Result};
 use crate::model::{ChaseOptions, Labels};
@@ -19,14 +19,18 @@ use crate::progress::Progress;
 
 impl Run {
     /// Chases the firings that the guards admit.
-    pub(super) async fn execute_guarded(&mut self, staging: Option<Staging>) -> Result<Output> {
+    pub(super) async fn guarded(
+        &mut self,
+        staging: Option<Staging>,
+        rewrites: bool,
+    ) -> Result<Passed> {
         if self.analysis.description.pass == Pass::Hopeful {
-            if let Some(output) = self.hope(staging.clone()).await? {
+            if let Some(output) = self.hope(staging.clone(), rewrites).await? {
                 return Ok(output);
             }
             // The guards stay on, in case a body gives other rows this time.
             if self.leave_out_rejected().await?
-                && let Some(output) = self.hope(staging.clone()).await?
+                && let Some(output) = self.hope(staging.clone(), rewrites).await?
             {
                 return Ok(output);
             }
@@ -34,15 +38,16 @@ impl Run {
         } else {
             self.leave_out_rejected().await?;
         }
-        self.execute(staging).await
+        self.pass(staging, rewrites).await
     }
 
     /// `None` if the chase has ended at a broken guard or a conflict.
-    async fn hope(&mut self, staging: Option<Staging>) -> Result<Option<Output>> {
+    async fn hope(&mut self, staging: Option<Staging>, rewrites: bool) -> Result<Option<Passed>> {
         let before = self.state.runtime_env().memory_pool.reserved();
         // What fills the memory may be the very merges that a guard would refuse.
-        let may_shrink = self.analysis.scenario.can_reject() && self.rejections.is_none();
-        match self.execute(staging).await {
+        let may_shrink =
+            self.analysis.description.scenario.can_reject() && self.rejections.is_none();
+        match self.pass(staging, rewrites).await {
             Err(error)
                 if error.is_unproven() || may_shrink && error.kind() == ErrorKind::OutOfMemory =>
             {
@@ -102,10 +107,12 @@ impl Run {
         })?;
         let bodies = mappings.iter().map(|&it| self.bodies[it].clone()).collect();
         let mut run = self.beside(analysis, bodies);
-        let found = run.execute(None).await?.facts.finish()?.pop();
+        let found = run.pass(None, false).await?.0.into_held().pop();
         self.restart_progress();
         match found {
-            Some((_, table)) => Rejections::read(&self.state, &*table).await.map(Some),
+            Some(table) => Rejections::read(&self.state, &*table.provider)
+                .await
+                .map(Some),
             None => Ok(None),
         }
     }

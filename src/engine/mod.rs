@@ -1,5 +1,6 @@
 //! Runs and explains a chase.
 
+mod denials;
 mod explain;
 mod gates;
 mod guards;

@@ -15,8 +15,8 @@ use datafusion::physical_plan::joins::HashJoinExec;
 use datafusion::physical_plan::{ExecutionPlan, execute_stream};
 use futures::{StreamExt, TryStreamExt, stream};
 
-use super::gates;
 use super::rejections::Rejections;
+use super::{denials, gates};
 use crate::analysis::{Analysis, Description};
 use crate::cores;
 use crate::error::{Error, Result};
@@ -99,11 +99,13 @@ pub struct Run {
 }
 
 /// What an execution yields. With a staging folder there are no `facts`, and without it no parts.
-pub struct Output {
+struct Output {
     written: Written,
-    pub facts: Holder,
+    facts: Holder,
     plan: Executed,
 }
+
+pub type Passed = (Draft, Report, Executed);
 
 /// A result after all passes, before it is published.
 struct Finished {
@@ -281,7 +283,7 @@ impl Run {
 
     /// Chases, and then makes the passes over the result.
     async fn finish(&mut self, staging: Option<Staging>, lineage: &Lineage) -> Result<Finished> {
-        let can_reject = self.analysis.scenario.can_reject();
+        let can_reject = self.analysis.description.scenario.can_reject();
         let mut sides = [&self.analysis.side_tables(), lineage.side_tables()].concat();
         sides.extend(can_reject.then_some(SideTable::Rejected));
         self.check_names(&sides)?;
@@ -310,14 +312,19 @@ impl Run {
 
     /// Chases, and finds the core if that is wanted. If a pass `rewrites` the rows, they are held until then, and so encoded only once.
     /// A cluster always stages them, since it would otherwise send them all to this process at once.
-    pub async fn draft(
-        &mut self,
-        staging: Option<Staging>,
-        rewrites: bool,
-    ) -> Result<(Draft, Report, Executed)> {
+    pub async fn draft(&mut self, staging: Option<Staging>, rewrites: bool) -> Result<Passed> {
         let rewrites = rewrites || cores::is_likely_to_rewrite(&self.analysis);
+        let (mut draft, mut report, plan) = self.guarded(staging, rewrites).await?;
+        if self.analysis.description.finds_core() {
+            cores::reduce(&mut draft, &self.analysis, &mut report).await?;
+        }
+        Ok((draft, report, plan))
+    }
+
+    /// Chases once, in the pass that the analysis is for.
+    pub async fn pass(&mut self, staging: Option<Staging>, rewrites: bool) -> Result<Passed> {
         let at_once = (staging.clone()).filter(|_| !rewrites || self.cluster().is_some());
-        let mut output = self.execute_guarded(at_once.clone()).await?;
+        let mut output = self.execute(at_once.clone()).await?;
         let mut draft = Draft::new(self.state.clone(), staging);
         match at_once {
             None => draft.add_held(self.tables(), output.facts)?,
@@ -329,8 +336,8 @@ impl Run {
                 }
             }
         }
-        if self.analysis.description.finds_core() {
-            cores::reduce(&mut draft, &self.analysis, &mut output.written.report).await?;
+        for denial in &self.analysis.deferred {
+            denials::confirm(&draft, denial).await?;
         }
         Ok((draft, output.written.report, output.plan))
     }
@@ -351,8 +358,8 @@ impl Run {
         })
     }
 
-    /// One pass, with whichever plan fits in memory.
-    pub async fn execute(&mut self, staging: Option<Staging>) -> Result<Output> {
+    /// Executes whichever plan fits in memory.
+    async fn execute(&mut self, staging: Option<Staging>) -> Result<Output> {
         let before = self.state.runtime_env().memory_pool.reserved();
         let mut plans_b = PLANS_B.iter();
         let output = loop {

@@ -97,6 +97,24 @@ fn rejections_are_published_unless_they_are_a_gate() {
     );
 }
 
+#[test]
+fn a_stewards_pairs_are_checked_on_the_written_files() {
+    let sandbox = Sandbox::new();
+    for (pair, rejected) in [("'ada', 'cy'", 1), ("'cy', 'phone'", 2), ("'cy', NULL", 1)] {
+        let script = format!(
+            "{KIOSK} CREATE TARGET TABLE not_same (a VARCHAR, b VARCHAR);
+             CREATE MAPPING steward AS INSERT INTO not_same VALUES ({pair}); {TARGETS}
+             CREATE DEPENDENCY apart AS
+               not_same(?a, ?b), identity(?a, ?p), identity(?b, ?p) -> FALSE ON CONFLICT REJECT;
+             CHASE INTO 'out' OPTIONS (overwrite true); VERIFY; EXPLAIN CHASE;
+             SELECT count(*) AS n FROM _rejected"
+        );
+        let printed = sandbox.sql(&script).success();
+        assert!(printed.contains("finished rows: apart"), "{printed}");
+        assert!(printed.ends_with(&format!("n\n{rejected}\n")), "{printed}");
+    }
+}
+
 #[tokio::test]
 async fn verify_excuses_the_listed_rows_and_no_others() {
     let session = session();
