@@ -78,13 +78,13 @@ impl Cluster for Client {
         }
         let plan = run_scalar_subqueries(state, plan).await?;
         let rows = ClientRows::compute(state, &plan).await?;
-        let mut options = state.config_options().as_ref().clone();
-        self.configure(&mut options);
-        let settings = wire::settings(&options);
+        let mut state = state.clone();
+        self.configure(state.config_mut().options_mut());
+        let settings = wire::settings(state.config_options());
         let mut attempts = 1;
         loop {
             let jobs = Jobs::new(&self.address, state.session_id(), &settings).await?;
-            let outcome = attempt(state, &jobs, &rows, Arc::clone(&plan)).await;
+            let outcome = attempt(&state, &jobs, &rows, Arc::clone(&plan)).await;
             jobs.close().await;
             // Ballista retries a lost executor's tasks, but not those of an earlier step's job. A
             // stage that it rolls back keeps the output of its finished tasks, and makes it again.

@@ -51,6 +51,14 @@ async fn every_shape_gives_the_local_result_in_several_rounds() {
     servers.wait_until_tidy();
 }
 
+#[tokio::test(flavor = "multi_thread")]
+async fn a_client_with_few_threads_still_spreads_the_work() {
+    let (servers, location) = start(1);
+    let remote = define(servers.session().await, &SHAPES[0], &location).await;
+    let plan = SHAPES[0].outcome(&remote, "").await.1;
+    assert_eq!(figure(&plan, "shards"), 8, "{plan}");
+}
+
 /// The chase is polled together with the killer, so it is in that very step when the executor dies.
 #[tokio::test(flavor = "multi_thread")]
 async fn an_executor_may_die_in_any_step() {
