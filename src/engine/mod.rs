@@ -52,8 +52,9 @@ pub struct Outcome {
 
 impl Job {
     pub async fn chase(self) -> Result<Outcome> {
-        let mut run = self.start().await?;
-        let (result, report, _) = run.chase().await?;
+        let program = self.program.clone();
+        let mut run = self.prepare(None)?;
+        let (result, report, _) = run.chase(&program).await?;
         Ok(Outcome {
             result,
             report: summary(&run.analysis, &report, run.id_counts)?,
@@ -61,8 +62,9 @@ impl Job {
     }
 
     pub async fn explain_analyze(self) -> Result<Outcome> {
-        let mut run = self.start().await?;
-        let (result, _, plan) = run.chase().await?;
+        let program = self.program.clone();
+        let mut run = self.prepare(None)?;
+        let (result, _, plan) = run.chase(&program).await?;
         let analysis = explain::analysis(&run.analysis);
         let plan = plan.with_metrics();
         let rows = plan_rows(vec![("analysis", analysis), ("Plan with Metrics", plan)])?;
@@ -146,14 +148,6 @@ impl Job {
         let (draft, ..) = self.clone().prepare(None)?.draft(None, false).await?;
         let renames = lasting::renames(&draft, &self.program.scenario, result);
         renames.await.map(Some)
-    }
-
-    /// Prepares a run whose result counts, if its sources pass the gates.
-    async fn start(self) -> Result<Run> {
-        let program = self.program.clone();
-        let run = self.prepare(None)?;
-        run.check_sources(&program).await?;
-        Ok(run)
     }
 
     fn prepare(mut self, trace: Option<Trace>) -> Result<Run> {

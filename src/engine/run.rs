@@ -203,8 +203,9 @@ impl Run {
         ))
     }
 
-    pub async fn chase(&mut self) -> Result<(ChaseResult, Report, Executed)> {
+    pub async fn chase(&mut self, program: &Program) -> Result<(ChaseResult, Report, Executed)> {
         let Some(location) = self.into.clone() else {
+            self.check_sources(program).await?;
             let lineage = Lineage::open(&self.state, self.analysis.options(), None).await?;
             let finished = self.finish(None, &lineage).await?;
             self.pass_gates()?;
@@ -224,7 +225,7 @@ impl Run {
         let bodies: Vec<&LogicalPlan> = self.bodies.iter().map(|body| &body.plan).collect();
         let publication =
             Publication::begin(&self.state, &location, self.analysis.options(), &bodies).await?;
-        match self.stage(&location, &publication).await {
+        match self.stage(program, &location, &publication).await {
             Ok((tables, generation, report, plan)) => {
                 let (result, leftovers) = publication.commit(tables, generation).await?;
                 if let Some(text) = leftovers {
@@ -239,7 +240,7 @@ impl Run {
         }
     }
 
-    pub async fn check_sources(&self, program: &Program) -> Result<()> {
+    async fn check_sources(&self, program: &Program) -> Result<()> {
         gates::empty_sources(&self.state, program).await?;
         self.pass_gates()
     }
@@ -264,9 +265,11 @@ impl Run {
 
     async fn stage(
         &mut self,
+        program: &Program,
         location: &str,
         publication: &Publication,
     ) -> Result<(Vec<StagedTable>, Option<u64>, Report, Executed)> {
+        self.check_sources(program).await?;
         let into = Some((location, publication));
         let lineage = Lineage::open(&self.state, self.analysis.options(), into).await?;
         self.storage.id_format = publication.id_format();

@@ -80,9 +80,10 @@ pub async fn list(
         return Err(Error::new(format!("no file matches {location}")));
     }
     if files.is_empty() && passed_over && !location.is_glob() {
+        let ending = if format.is_empty() { "parquet" } else { format };
         return Err(
             Error::new(format!("{location} holds subfolders, but no data files"))
-                .hint(format!("to read its subfolders, add /**/*.{format} to it")),
+                .hint(format!("to read its subfolders, add /**/*.{ending} to it")),
         );
     }
     if !location.selects_names() {
