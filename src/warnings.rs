@@ -54,7 +54,7 @@ kinds! {
         TextPriority = "text_priority",
         /// Ids are kept, but those of a column have no anchor and cannot last.
         NoAnchor = "no_anchor",
-        /// A kind of id lost all its anchors, or `keep_ids false` discards the ids that were kept.
+        /// A kind of id lost all its anchors, or an option discards the ids that were kept.
         LostIds = "lost_ids",
         /// A Skolem function is probably not used as its author meant.
         Skolem = "skolem",

@@ -135,7 +135,9 @@ impl Job {
         let mut trace = run.draft(None, false).await?.1.trace;
         (run.rejections.iter()).for_each(|rejections| rejections.explain(&mut trace));
         if let Some(renames) = renames {
-            renames.apply_to_texts(trace.iter_mut().map(|line| &mut line.detail).collect())?;
+            // An id in a source row is a user's text.
+            let lines = trace.iter_mut().filter(|it| it.step.trim() != "source");
+            renames.apply_to_texts(lines.map(|line| &mut line.detail).collect())?;
         }
         trace_rows(&rows, &trace)
     }

@@ -7,7 +7,7 @@ use super::{HISTORY, IdCounts, cannot_keep};
 use crate::error::{Error, Result};
 use crate::model::{ChaseOptions, Scenario, SideTable};
 use crate::output::{ChaseResult, Draft, Publication, attach};
-use crate::warnings::{Warning, WarningKind};
+use crate::warnings::{Warning, WarningKind, warn};
 
 pub enum Lineage {
     /// Ids are labels. If the result being replaced kept its ids, this has its generation.
@@ -53,8 +53,17 @@ impl Lineage {
                 });
             }
         };
+        let earlier = attach(state, location).await.map_err(cannot_keep)?;
+        let next = generation_after(Some(&earlier));
+        if let Some(replaced) = replaced.filter(|&replaced| replaced > next) {
+            let text = format!(
+                "ids_from takes this location back from generation {replaced} to {next}: the ids \
+                 of those in between are discarded, and nothing records how"
+            );
+            warn(state.config(), WarningKind::LostIds, text);
+        }
         Ok(Self::Continued {
-            earlier: attach(state, location).await.map_err(cannot_keep)?,
+            earlier,
             elsewhere: options.ids_from.clone(),
         })
     }

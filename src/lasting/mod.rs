@@ -46,7 +46,7 @@ pub async fn renames(draft: &Draft, scenario: &Scenario, earlier: &ChaseResult) 
     Ok(Renames(comparison.settle().await?.renames().await?.0))
 }
 
-/// A line for each kind of id, in the order in which they are settled.
+/// A further line of `EXPLAIN` for each kind of id, in the order in which they are settled.
 pub fn describe(scenario: &Scenario) -> Result<String> {
     let (kinds, mut text) = (IdKinds::new(scenario)?, String::new());
     for tier in &kinds.tiers {
@@ -61,8 +61,8 @@ pub fn describe(scenario: &Scenario) -> Result<String> {
             means.extend(kind.skolem.then(|| "their Skolem terms".to_owned()));
             let columns = column_list(scenario, &kind.columns);
             _ = match kind.lasts {
-                true => writeln!(text, "ids of {columns} last by: {}", means.join(", ")),
-                false => writeln!(text, "ids of {columns} cannot last"),
+                true => write!(text, "\nids of {columns} last by: {}", means.join(", ")),
+                false => write!(text, "\nids of {columns} cannot last"),
             };
         }
     }

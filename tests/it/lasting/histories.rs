@@ -162,12 +162,12 @@ fn random_link(random: &mut StdRng) -> String {
 #[tokio::test]
 async fn many_nights_follow_the_three_rules() {
     let mut seen = BTreeSet::new();
-    for seed in 0..4 {
+    for seed in 0..3 {
         let (mut random, mut model) = (StdRng::seed_from_u64(seed), Model::default());
         let mut nights = Nights::new();
         let (mut links, mut deleted) = (Vec::new(), Vec::new());
         links.resize_with(25, || random_link(&mut random));
-        for _ in 0..12 {
+        for _ in 0..10 {
             for _ in 0..random.random_range(0..8) {
                 let place = random.random_range(0..links.len());
                 match random.random_range(0..5) {

@@ -90,6 +90,21 @@ async fn giving_up_kept_ids_warns() {
 }
 
 #[test]
+fn going_back_to_an_old_generation_warns_and_can_be_gated() {
+    let sandbox = Sandbox::new();
+    sandbox.sql(&night(0, "copy", "keep_ids true")).success();
+    for options in ["ids_from 'copy'", "ids_from 'copy'", "keep_ids true"] {
+        let run = sandbox.sql(&night(1, "out", options));
+        assert_eq!(run.stderr, "");
+    }
+    for options in ["ids_from 'copy'", "keep_ids false"] {
+        let gated = night(2, "out", &format!("{options}, fail_on 'lost_ids'"));
+        assert_mentions(&sandbox.sql(&gated).failure(1), &["generation 3"]);
+        assert_eq!(manifest(&sandbox.path("out"))["generation"], 3);
+    }
+}
+
+#[test]
 fn a_killed_or_outraced_run_on_s3_leaves_the_ids_whole() {
     let server = S3Server::start();
     let (sandbox, out) = (server.sandbox(), server.path("out"));

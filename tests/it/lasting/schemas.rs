@@ -112,6 +112,28 @@ async fn an_id_replaces_its_label_in_companions_and_under_fds() {
 }
 
 #[tokio::test]
+async fn ids_are_settled_on_the_core() {
+    let definitions = "
+        CREATE TARGET TABLE person (name VARCHAR PRIMARY KEY, id SURROGATE);
+        CREATE TARGET TABLE knows (person SURROGATE, other SURROGATE);
+        CREATE MAPPING someone AS link(?a, ?b, ?n) -> person(?a, ?P), knows(?P, ?Q);
+        CREATE MAPPING named AS link(?a, ?b, ?n) -> person(?a, ?P), person(?b, ?Q), knows(?P, ?Q);";
+    assert_lasts(definitions, ", core true", "SELECT * FROM knows").await;
+    let (nights, attached) = (Nights::new(), session());
+    for note in 0..2 {
+        let script = links("a-b", note) + definitions;
+        nights.run_with(&script, ", keep_ids true, core true").await;
+    }
+    let explain = format!(
+        "{} {definitions} ATTACH RESULT '{}'; EXPLAIN ROW FROM knows WHERE true",
+        links("a-b", 1),
+        nights.out().display()
+    );
+    let lines = rows(&attached, &explain).await;
+    assert_mentions(&lines.concat(), &["source|named|"]);
+}
+
+#[tokio::test]
 async fn conflicts_and_explanations_show_the_ids_of_the_tables() {
     let definitions = "
         CREATE TARGET TABLE identity (identifier VARCHAR PRIMARY KEY, customer_id SURROGATE);
@@ -210,7 +232,7 @@ async fn ids_without_an_anchor_or_a_skolem_term_get_a_warning() {
     .await;
     let lines = [
         "t.id cannot last",
-        "identity.customer_id last by: identity (identifier)",
+        "\nids of identity.customer_id last by: identity (identifier)",
     ];
     assert_mentions(&plan.concat(), &lines);
 }
