@@ -105,22 +105,30 @@ fn going_back_to_an_old_generation_warns_and_can_be_gated() {
 }
 
 #[test]
-fn a_killed_or_outraced_run_on_s3_leaves_the_ids_whole() {
+fn a_killed_run_on_s3_leaves_the_ids_whole() {
+    for generations in [0, 1] {
+        let server = S3Server::start();
+        let (sandbox, out) = (server.sandbox(), server.path("out"));
+        sandbox.sql(&night(0, "local", "keep_ids true")).success();
+        if generations == 1 {
+            sandbox.sql(&night(0, S3, "keep_ids true")).success();
+        }
+        let killed = night(9, S3, "keep_ids true");
+        kill(start_held(&server, &sandbox, &killed));
+        let next = night(generations, S3, "keep_ids true");
+        sandbox.sql(&next).success();
+        assert_eq!(ids(&sandbox, S3), ids(&sandbox, "local"));
+        assert_eq!(manifest(&out)["generation"], generations + 1);
+        assert_tidy(&out, &[]);
+    }
+}
+
+#[test]
+fn an_outraced_run_on_s3_publishes_nothing() {
     let server = S3Server::start();
     let (sandbox, out) = (server.sandbox(), server.path("out"));
-    kill(start_held(
-        &server,
-        &sandbox,
-        &night(9, S3, "keep_ids true"),
-    ));
     sandbox.sql(&night(0, S3, "keep_ids true")).success();
     let first = ids(&sandbox, S3);
-    kill(start_held(
-        &server,
-        &sandbox,
-        &night(1, S3, "keep_ids true"),
-    ));
-    assert_eq!(ids(&sandbox, S3), first);
     let slow = start_held(&server, &sandbox, &night(2, S3, "keep_ids true"));
     sandbox.sql(&night(3, S3, "keep_ids true")).success();
     server.release();
