@@ -45,6 +45,7 @@ impl Names {
             columns: table.columns.into_iter().map(|[name, _]| name).collect(),
         };
         let functions = (state.scalar_functions().keys())
+            .chain(state.higher_order_functions().keys())
             .chain(state.aggregate_functions().keys())
             .chain(state.window_functions().keys())
             .chain(state.table_functions().keys());
