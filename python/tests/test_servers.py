@@ -25,6 +25,8 @@ def bucket(monkeypatch):
     direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
     direct.open(urllib.request.Request(f"{endpoint}/lake", method="PUT"))
     yield "s3://lake"
+    # Buckets outlast a server.
+    direct.open(urllib.request.Request(f"{endpoint}/moto-api/reset", method="POST"))
     server.stop()
 
 
@@ -53,13 +55,14 @@ def database(monkeypatch):
         pg_ctl("stop", "--mode=immediate")
 
 
-def test_s3_is_read_and_written(session, bucket):
+@pytest.mark.parametrize("stored_as", ["parquet", "delta"])
+def test_s3_is_read_and_written(session, bucket, stored_as):
     session.register("frame", pa.table(CRM))
     script = f"""
         COPY frame TO $lake || '/crm/0.parquet';
         CREATE EXTERNAL TABLE crm STORED AS PARQUET LOCATION $lake || '/crm/';
-        {PEOPLE} CHASE INTO $lake || '/gold/'"""
-    session.sql(script, params={"lake": bucket})
+        {PEOPLE} CHASE INTO $lake || '/gold/' OPTIONS (format $format)"""
+    session.sql(script, params={"lake": bucket, "format": stored_as})
     with dfchase.Session() as later:
         later.sql("ATTACH RESULT $lake || '/gold/'", params={"lake": bucket})
         assert (

@@ -67,6 +67,24 @@ def test_no_solution_has_every_conflict(session):
     assert len(conflicts) == 100 and sorted(rows(conflicts)) == sorted(rows(resolved))
 
 
+def test_a_denial_leaves_no_solution_too(session):
+    with pytest.raises(dfchase.NoSolution, match="never") as raised:
+        session.sql("""
+            CREATE TARGET TABLE t (k INT);
+            CREATE MAPPING m AS -> t(1);
+            CREATE DEPENDENCY never AS t(?k) -> FALSE;
+            CHASE""")
+    assert len(raised.value.conflicts) == 0 and "kept" in raised.value.conflicts.columns
+
+
+def test_a_gate_is_an_error_and_no_warning(session):
+    with pytest.raises(dfchase.Error, match="null_key"):
+        session.sql("""
+            CREATE TARGET TABLE t (k INT PRIMARY KEY);
+            CREATE MAPPING m AS INSERT INTO t VALUES (NULL);
+            CHASE OPTIONS (fail_on 'all')""")
+
+
 def test_a_warning_points_at_the_caller(session):
     session.sql("""
         CREATE TARGET TABLE t (k INT PRIMARY KEY);
