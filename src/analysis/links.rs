@@ -9,7 +9,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::block::Block;
+use super::block::{Block, Source};
 use super::ids::{ClassId, RelationId};
 use super::positions::{self, positions_of};
 use super::stage::{Part, Stage};
@@ -272,6 +272,16 @@ impl Stage {
                         index_or_push(&mut keys, LinkKey { space, columns });
                     }
                 }
+            }
+        }
+        // Rows that come with their labels leave with them, so all that have one must see it change.
+        for slot in &block.slots {
+            let is_shared = matches!(slot.source, Source::Shared { .. });
+            let is_merged = is_shared && self.classes[slot.class].equated;
+            if let Some(column) = slot.source.key_column().filter(|_| is_merged) {
+                let space = (self.agreements.len() + slot.class.index()) as u64;
+                let columns = vec![column];
+                index_or_push(&mut keys, LinkKey { space, columns });
             }
         }
         keys

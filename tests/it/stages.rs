@@ -234,3 +234,16 @@ async fn a_cycle_through_a_filled_null_is_refused_and_one_that_ends_is_not() {
     );
     assert_eq!(rows(&session(), &ending).await, ["2"]);
 }
+
+/// The second atom's rows meet no others, but their id is merged where the first atom's do.
+#[tokio::test(flavor = "multi_thread")]
+async fn an_id_that_a_stage_reads_and_merges_changes_in_all_its_rows() {
+    let definitions = "
+        CREATE TARGET TABLE t (name BIGINT, id SURROGATE, team BIGINT, other SURROGATE);
+        CREATE DEPENDENCY one_id ON t (team) DETERMINES (id);
+        CREATE MAPPING m AS FOR EACH (SELECT value FROM range(1, 500)) EXISTS p, f
+          INSERT INTO t VALUES (NULL, p, 0, f(value)) INSERT INTO t VALUES (value, p, value, p);";
+    agrees(definitions, "labels 'all'", &["t"]).await;
+    let script = format!("{definitions} CHASE; VERIFY; SELECT count(DISTINCT id) FROM t");
+    assert_eq!(rows(&session(), &script).await, ["1"]);
+}
