@@ -56,7 +56,8 @@ impl Layout {
                     },
                     unknowns,
                     is_linked,
-                    may_be_blank: unknowns > 0 && !is_linked,
+                    // A plain NULL in a SURROGATE column has no label.
+                    may_be_blank: unknowns > 0 && (!is_linked || column.optional),
                     is_movable: movable[position],
                 }
             });
@@ -101,8 +102,7 @@ impl Layout {
         for row in rows.set_indices() {
             let is_null = |&column: &usize| {
                 let column = &self.columns[column];
-                !column.is_surrogate
-                    && column.is_unknown(batch, row)
+                column.is_unknown(batch, row)
                     && column.label(batch, row).is_none_or(label::is_plain)
             };
             let unknowns = self.columns.iter().filter(|it| it.is_unknown(batch, row));

@@ -313,8 +313,9 @@ impl Run {
         })
     }
 
-    /// Chases, and finds the core if that is wanted. If a pass `rewrites` the rows, they are held until then, and so encoded only once.
-    /// A cluster always stages them, since it would otherwise send them all to this process at once.
+    /// Chases, and finds the core if that is wanted. If a pass `rewrites` the rows, they are held until
+    /// then, and so encoded only once. A cluster always stages them, since it would otherwise send
+    /// them all to this process at once.
     pub async fn draft(&mut self, staging: Option<Staging>, rewrites: bool) -> Result<Passed> {
         let rewrites = rewrites || cores::is_likely_to_rewrite(&self.analysis);
         let (mut draft, mut report, plan) = self.guarded(staging, rewrites).await?;

@@ -145,3 +145,16 @@ async fn a_search_that_runs_out_of_its_budget_leaves_a_solution_and_a_warning() 
         "{warnings:?}"
     );
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_null_in_an_optional_surrogate_gives_way_to_an_id() {
+    let script = "
+        CREATE TABLE s (n INT, plane VARCHAR) AS VALUES (1, 'p'), (1, NULL), (2, NULL);
+        CREATE TARGET TABLE plane (id SURROGATE PRIMARY KEY, name VARCHAR);
+        CREATE TARGET TABLE flight (n INT, plane SURROGATE OPTIONAL);
+        CREATE MAPPING known AS FOR EACH (SELECT * FROM s WHERE plane IS NOT NULL) EXISTS p
+          INSERT INTO plane VALUES (p, plane) INSERT INTO flight VALUES (n, p);
+        CREATE MAPPING listed AS FOR EACH s INSERT INTO flight (n) VALUES (n);
+        CHASE OPTIONS (core true); VERIFY; SELECT n, plane IS NULL FROM flight";
+    assert_eq!(rows(&session(), script).await, ["1|false", "2|true"]);
+}
