@@ -47,8 +47,10 @@ pub async fn create(
         return Err(Error::new("a Delta table has one location")
             .hint("make a table of each, and a view of their UNION ALL"));
     };
-    if !(statement.schema.fields().is_empty() && statement.constraints.is_empty())
-        || !(statement.table_partition_cols.is_empty() && statement.order_exprs.is_empty())
+    if !statement.schema.fields().is_empty()
+        || !statement.constraints.is_empty()
+        || !statement.table_partition_cols.is_empty()
+        || !statement.order_exprs.is_empty()
         || statement.unbounded
     {
         return Err(
