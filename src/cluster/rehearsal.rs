@@ -46,8 +46,10 @@ impl Rehearsal {
         let padded =
             (0..OPERATORS_ABOVE).fold(body, |plan, _| Arc::new(CooperativeExec::new(plan)));
         let sent: Plan = Arc::new(CoalescePartitionsExec::new(padded));
-        let received = PhysicalPlanNode::try_decode(&wire::encode(&sent)?)?
-            .try_into_physical_plan(&self.context, &ChaseCodec::default())?;
+        let received = wire::with_stack_for(&sent, || {
+            PhysicalPlanNode::try_decode(&wire::encode(&sent)?)?
+                .try_into_physical_plan(&self.context, &ChaseCodec::default())
+        })?;
         let (before, after) = (operators(sent), operators(Arc::clone(&received)));
         // From the leaves up, so that the operator named is the one at fault.
         let mut pairs = before.iter().rev().zip(after.iter().rev());

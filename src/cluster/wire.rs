@@ -26,14 +26,27 @@ use datafusion_proto::protobuf::{PhysicalExprNode, PhysicalPlanNode};
 use super::codec::{ChaseCodec, nested};
 use super::{MESSAGE_BYTES, functions};
 use crate::error::Error;
+use crate::sql::with_stack;
 
 /// Fails for an operator or a function that executors do not have.
 pub fn encode(plan: &Arc<dyn ExecutionPlan>) -> Result<Vec<u8>> {
     let codec = ChaseCodec::wrapping(Arc::new(BuiltInOnly));
-    let mut bytes = Vec::new();
-    let message = Encoder.execution_plan_to_proto(plan, &codec)?;
-    message.try_encode(&mut bytes)?;
-    Ok(bytes)
+    with_stack_for(plan, || {
+        let mut bytes = Vec::new();
+        let message = Encoder.execution_plan_to_proto(plan, &codec)?;
+        message.try_encode(&mut bytes)?;
+        Ok(bytes)
+    })
+}
+
+/// Runs `work`, which encodes or decodes `plan`, on a stack that is large enough.
+pub fn with_stack_for<T>(plan: &Arc<dyn ExecutionPlan>, work: impl FnOnce() -> T) -> T {
+    // Without optimisation, protobuf's code needs more for each operator than planning does.
+    with_stack(2 * depth(plan), work)
+}
+
+fn depth(plan: &Arc<dyn ExecutionPlan>) -> usize {
+    1 + plan.children().into_iter().map(depth).max().unwrap_or(0)
 }
 
 /// Only DataFusion's own settings travel, so that no extension's credentials can.
