@@ -1,10 +1,14 @@
 import os
+import signal
 import sys
 from pathlib import Path
 
 import pytest
 
 import dfchase
+
+# A shell starts a background job with Ctrl-C ignored, and the tests that press it would never end.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(autouse=True)
