@@ -9,6 +9,19 @@ def write(table: str, query: str) -> str:
     return f"COPY ({query}) TO 'out/{table}' (FORMAT parquet, PER_THREAD_OUTPUT);\n"
 
 
+def components(pairs: str, key: str) -> str:
+    """The table `component`, which gives each `key` in `pairs` (a, b) the least that it is linked to."""
+    return f"""CREATE TABLE edge AS FROM {pairs} UNION ALL SELECT b, a FROM {pairs};
+CREATE TABLE component AS
+  WITH RECURSIVE reach({key}, root) USING KEY ({key}) AS (
+    SELECT DISTINCT a, a FROM edge
+    UNION ALL
+    SELECT b, min(reach.root) FROM reach JOIN edge ON reach.{key} = a
+      JOIN recurring.reach AS known ON known.{key} = b
+    WHERE reach.root < known.root GROUP BY b)
+  FROM reach;"""
+
+
 def fuse(key: str, columns: list[str], *tables: str) -> str:
     """A DuckDB query with one row per key, and each column from any row that has it."""
     values = ", ".join(f"any_value({column}) AS {column}" for column in columns)
@@ -119,20 +132,12 @@ CREATE MAPPING seen_together AS
 
 # Accounts that share a cookie pass the least number among them along until none changes.
 # This needs the tables `pair` and `account`, and gives the view `rooted`.
-COMPONENTS = """
+COMPONENTS = f"""
 CREATE TABLE link AS SELECT cookie, node FROM pair JOIN account USING (account);
 CREATE TABLE cookie AS SELECT cookie, min(node) AS node FROM link GROUP BY cookie;
 CREATE TABLE hop AS SELECT DISTINCT link.node AS a, cookie.node AS b
   FROM link JOIN cookie USING (cookie) WHERE link.node <> cookie.node;
-CREATE TABLE edge AS FROM hop UNION ALL SELECT b, a FROM hop;
-CREATE TABLE component AS
-  WITH RECURSIVE reach(node, root) USING KEY (node) AS (
-    SELECT DISTINCT a, a FROM edge
-    UNION ALL
-    SELECT b, min(reach.root) FROM reach JOIN edge ON reach.node = a
-      JOIN recurring.reach AS known ON known.node = b
-    WHERE reach.root < known.root GROUP BY b)
-  FROM reach;
+{components("hop", "node")}
 CREATE VIEW rooted AS SELECT name, coalesce(root, node) AS root
   FROM (SELECT account AS name, node FROM account UNION ALL FROM cookie)
   LEFT JOIN component USING (node);

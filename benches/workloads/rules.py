@@ -2,22 +2,14 @@
 
 from harness.sql import Random, numbers
 from harness.workload import Workload
-from workloads.integration import write
+from workloads.integration import components, write
 
-SIMILARITY_BASELINE = """
+SIMILARITY_BASELINE = f"""
 CREATE TABLE held AS FROM signup;
 CREATE TABLE pair AS SELECT x.number AS a, y.number AS b
   FROM held AS x JOIN held AS y ON x.postcode = y.postcode AND x.number < y.number
   WHERE jaro_winkler_similarity(x.name, y.name) > 0.9;
-CREATE TABLE edge AS FROM pair UNION ALL SELECT b, a FROM pair;
-CREATE TABLE component AS
-  WITH RECURSIVE reach(number, root) USING KEY (number) AS (
-    SELECT DISTINCT a, a FROM edge
-    UNION ALL
-    SELECT b, min(reach.root) FROM reach JOIN edge ON reach.number = a
-      JOIN recurring.reach AS known ON known.number = b
-    WHERE reach.root < known.root GROUP BY b)
-  FROM reach;
+{components("pair", "number")}
 """ + write(
     "record",
     """SELECT number, name, postcode, unhex(md5(coalesce(root, number)::VARCHAR)) AS person
