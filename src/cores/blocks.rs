@@ -2,12 +2,15 @@
 //! [`Parts`], and [`super::fold`] searches one bucket at a time on each thread.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::hint::select_unpredictable;
+use std::ops::Range;
 use std::sync::Arc;
 
+use arrow::buffer::BooleanBuffer;
 use futures::{StreamExt, TryStreamExt};
 
 use super::bits::Bits;
-use super::facts::{self, Rows, Value};
+use super::facts::{self, Rows};
 use super::fold;
 use super::layout::Layout;
 use super::members::{BLANK, Cell, Cells, Members, is_movable};
@@ -18,21 +21,20 @@ use crate::error::Result;
 use crate::exec::{Caller, blocking};
 use crate::output::{Draft, streams};
 use crate::report::Report;
-use crate::rows::{Chunk, Column, IdTable};
+use crate::rows::{Chunk, Column, Dictionary, LargeColumn};
 use crate::shuffle::{Lane, Piece, mix};
 use crate::threads;
 
-/// The columns of a row in a bucket: its number, its part and its rank. Its cells follow.
+/// The columns of a row in a bucket: its number and its part. Its cells follow.
 const NUMBER: usize = 0;
 const PART: usize = 1;
-const RANK: usize = 2;
-const FIRST_CELL: usize = 3;
+const FIRST_CELL: usize = 2;
 
 /// Stands for the fixed cells of a table that has none.
 const NOTHING_FIXED: Cell = 2;
 
 /// What a bucket takes while it is searched, for each byte of its rows.
-const WORKING_BYTES: usize = 5;
+const WORKING_BYTES: usize = 6;
 
 /// What the searches of one thread have found, by places among all [`Members`].
 #[derive(Default)]
@@ -73,8 +75,9 @@ pub async fn remove(
             let mark = |batches: streams::Numbered| {
                 let (removed, start) = (Arc::clone(&removed), members.numbers.start);
                 let marked = batches.map_ok(move |(first, batch)| {
-                    let numbers = (start + first as u32..).take(batch.num_rows());
-                    (batch, numbers.map(|it| !removed.contains(it)).collect())
+                    let is_kept = |row| !removed.contains(start + (first + row) as u32);
+                    let kept = BooleanBuffer::collect_bool(batch.num_rows(), is_kept);
+                    (batch, kept)
                 });
                 marked.boxed()
             };
@@ -88,17 +91,13 @@ pub async fn remove(
 
 /// Sends the rows of a batch that are worth a search to the buckets of their parts.
 fn sort(parts: &Parts, first: u32, cells: Cells, sorter: &mut Sorter) {
-    let (rows, parts) = parts.of(first..first + cells.ranks.len() as u32);
+    let (rows, parts) = parts.of(first..first + cells.rows as u32);
     if rows.is_empty() {
         return;
     }
-    let ranks = rows
-        .iter()
-        .map(|&it| cells.ranks[it as usize].to_le_bytes());
     let mut columns = vec![
         Column::from_numbers(rows.iter().map(|row| first + row)),
         Column::from_numbers(parts.iter().copied()),
-        Column::from_values(ranks.collect()),
     ];
     let take = |cells: &Vec<Cell>| {
         let taken = rows.iter().map(|&it| cells[it as usize].to_le_bytes());
@@ -142,52 +141,52 @@ fn search_all(
 
 /// The tables of a bucket, and for each value whether it is an unknown that may move.
 fn load(all: &[Arc<Members>], pieces: Vec<Vec<Piece>>) -> Result<(Vec<Rows>, Vec<bool>)> {
-    let (mut values, mut tables, mut pinned) = (Numbering::default(), Vec::new(), Vec::new());
+    let count = pieces.iter().flatten().map(Piece::bytes).sum::<usize>() / size_of::<Cell>();
+    let mut values = Dictionary::new(LargeColumn::new(size_of::<Cell>()), count / 2);
+    // This makes zero the number of a blank.
+    let blank = <Column>::from_values(vec![BLANK.to_le_bytes()]);
+    values.intern(&blank, 0..1, &mut Vec::new());
+    let (mut tables, mut pinned) = (Vec::new(), Vec::new());
     for (members, pieces) in all.iter().zip(pieces) {
         let mut rows = Rows::default();
         for (chunk, range) in Piece::read(&pieces, &mut Vec::new())? {
-            let (columns, cells) = (&chunk.columns, &chunk.columns[FIRST_CELL..]);
-            rows.width = cells.len();
-            rows.numbers
-                .extend(columns[NUMBER].numbers::<u32>(range.clone()));
-            let ranks = columns[RANK].values()[range.clone()].iter();
-            rows.ranks.extend(ranks.map(|&it| u64::from_le_bytes(it)));
-            values.table.reserve(range.len() * cells.len());
-            for (row, part) in range.clone().zip(columns[PART].numbers(range)) {
-                let cell = |column: &Column| {
-                    (column.values().get(row)).map_or(NOTHING_FIXED, |&it| Cell::from_le_bytes(it))
-                };
-                (rows.cells).extend(cells.iter().map(|column| values.number(cell(column), part)));
-            }
+            append(&mut rows, &mut values, chunk, range);
         }
         match members.pinning {
             Some(_) => pinned.extend(rows.cells),
             None => tables.push(rows),
         }
     }
-    let mut is_free = Vec::from_iter(values.cells.into_iter().map(is_movable));
+    let cells = values.values.values().iter();
+    let mut is_free = Vec::from_iter(cells.map(|&it| is_movable(Cell::from_le_bytes(it))));
     let pinned = pinned.into_iter().filter(|&it| it != facts::BLANK);
     pinned.for_each(|value| is_free[value as usize] = false);
     Ok((tables, is_free))
 }
 
-#[derive(Default)]
-struct Numbering {
-    table: IdTable,
-    cells: Vec<Cell>,
-}
-
-impl Numbering {
-    /// Each part has values of its own, so that no search depends on what else is in its bucket.
-    #[inline]
-    fn number(&mut self, cell: Cell, part: u32) -> Value {
-        if cell == BLANK {
-            return facts::BLANK;
+fn append(rows: &mut Rows, values: &mut Dictionary, chunk: &Chunk, range: Range<usize>) {
+    let (columns, first) = (&chunk.columns, rows.numbers.len());
+    rows.width = columns.len() - FIRST_CELL;
+    (rows.numbers).extend(columns[NUMBER].numbers::<u32>(range.clone()));
+    rows.ranks.resize(rows.numbers.len(), 0);
+    rows.cells.resize(rows.numbers.len() * rows.width, 0);
+    // Each part has values of its own, so that no search depends on what else is in its bucket.
+    let parts = columns[PART].numbers::<u32>(range.clone());
+    let salts = Vec::from_iter(parts.map(|part| Cell::from(mix(part.into())) << 32));
+    let mut numbers = Vec::new();
+    for (at, column) in columns[FIRST_CELL..].iter().enumerate() {
+        let cells = range.clone().zip(&salts).zip(&mut rows.ranks[first..]);
+        let salted = cells.map(|((row, salt), rank)| {
+            let cell =
+                (column.values().get(row)).map_or(NOTHING_FIXED, |&it| Cell::from_le_bytes(it));
+            *rank = mix(*rank ^ (cell >> 32) as u64);
+            select_unpredictable(cell == BLANK, BLANK, cell ^ salt).to_le_bytes()
+        });
+        let salted = <Column>::from_values(salted.collect());
+        values.intern(&salted, 0..range.len(), &mut numbers);
+        let slots = rows.cells[first * rows.width..].chunks_exact_mut(rows.width);
+        for (row, number) in slots.zip(numbers.drain(..)) {
+            row[at] = select_unpredictable(number == 0, facts::BLANK, number);
         }
-        let (cell, next) = (cell ^ Cell::from(mix(part.into())) << 32, self.table.len());
-        let is_same = |other: u32| self.cells[other as usize] == cell;
-        let value = (self.table).find_or_insert((cell >> 32) as u32, next, is_same);
-        self.cells.extend((value == next).then_some(cell));
-        value
     }
 }

@@ -21,67 +21,71 @@ pub struct Rows {
     pub width: usize,
     /// Row after row.
     pub cells: Vec<Value>,
+    /// A hash of each row.
     pub ranks: Vec<u64>,
     /// Those that they have among the rows of all tables.
     pub numbers: Vec<u32>,
 }
 
-impl Rows {
-    fn sorted(self) -> Self {
-        let mut order = Vec::from_iter(self.ranks.into_iter().zip(0_u32..));
-        order.sort_unstable_by_key(|it| it.0);
-        let cells = |&(_, row): &(_, u32)| &self.cells[row as usize * self.width..][..self.width];
-        Self {
-            width: self.width,
-            cells: order.iter().flat_map(cells).copied().collect(),
-            ranks: order.iter().map(|it| it.0).collect(),
-            numbers: order.iter().map(|it| self.numbers[it.1 as usize]).collect(),
-        }
-    }
-}
-
 /// Facts are numbered by table and then by rank, so that no order of arrival shows in the core.
 pub struct Facts {
-    tables: Vec<Rows>,
     /// The first fact of each table, and then the end of the last.
     firsts: Vec<Fact>,
-    /// Where the list of each value starts in `lists`, and where the last ends.
+    numbers: IndexVec<Fact, u32>,
+    /// Where the cells of each fact start, and where those of the last end.
+    rows: Vec<usize>,
+    cells: Vec<Value>,
+    /// Likewise for the list of each value.
     starts: Vec<usize>,
     lists: Vec<Fact>,
 }
 
 impl Facts {
     pub fn new(tables: Vec<Rows>, values: usize) -> Self {
-        let tables = Vec::from_iter(tables.into_iter().map(Rows::sorted));
-        let (mut firsts, mut starts) = (vec![Fact(0)], vec![0; values + 1]);
-        for rows in &tables {
-            firsts.push(Fact::new(
-                firsts[firsts.len() - 1].index() + rows.ranks.len(),
-            ));
-            let cells = rows.cells.iter().filter(|&&value| value != BLANK);
-            cells.for_each(|&value| starts[value as usize] += 1);
+        let mut facts = Self {
+            firsts: vec![Fact(0)],
+            numbers: IndexVec::default(),
+            rows: vec![0],
+            cells: Vec::with_capacity(tables.iter().map(|it| it.cells.len()).sum()),
+            starts: vec![0; values + 1],
+            lists: Vec::new(),
+        };
+        tables.into_iter().for_each(|rows| facts.add_table(rows));
+        facts.make_lists();
+        facts
+    }
+
+    fn add_table(&mut self, rows: Rows) {
+        let mut order = Vec::from_iter(rows.ranks.into_iter().zip(0_u32..));
+        order.sort_unstable_by_key(|it| it.0);
+        for row in order.into_iter().map(|it| it.1 as usize) {
+            (self.cells).extend(rows.cells[row * rows.width..][..rows.width].iter().copied());
+            self.rows.push(self.cells.len());
+            self.numbers.push(rows.numbers[row]);
         }
-        (0..values).for_each(|value| starts[value + 1] += starts[value]);
+        self.firsts.push(Fact::new(self.numbers.len()));
+    }
+
+    fn make_lists(&mut self) {
+        let Self { starts, lists, .. } = self;
+        let cells = self.cells.iter().filter(|&&value| value != BLANK);
+        cells.for_each(|&value| starts[value as usize] += 1);
+        (1..starts.len()).for_each(|value| starts[value] += starts[value - 1]);
         // Each list is filled from its end, which leaves it in order and `starts` at its start.
-        let mut lists = vec![Fact::NONE; starts[values]];
-        for (rows, first) in tables.iter().zip(&firsts).rev() {
-            for (row, cells) in rows.cells.chunks(rows.width.max(1)).enumerate().rev() {
-                for &value in cells.iter().filter(|&&value| value != BLANK) {
-                    starts[value as usize] -= 1;
-                    lists[starts[value as usize]] = Fact::new(first.index() + row);
-                }
+        lists.resize(starts[starts.len() - 1], Fact::NONE);
+        for (fact, ends) in self.rows.windows(2).enumerate().rev() {
+            for &value in self.cells[ends[0]..ends[1]]
+                .iter()
+                .filter(|&&it| it != BLANK)
+            {
+                starts[value as usize] -= 1;
+                lists[starts[value as usize]] = Fact::new(fact);
             }
-        }
-        Self {
-            tables,
-            firsts,
-            starts,
-            lists,
         }
     }
 
     pub fn all(&self) -> impl Iterator<Item = Fact> + use<> {
-        each(Fact(0)..self.firsts[self.tables.len()])
+        each(Fact(0)..Fact::new(self.numbers.len()))
     }
 
     pub fn flags(&self) -> IndexVec<Fact, bool> {
@@ -98,25 +102,17 @@ impl Facts {
         self.firsts[table]..self.firsts[table + 1]
     }
 
-    fn place(&self, fact: Fact) -> (&Rows, usize) {
-        let table = self.table_of(fact);
-        (
-            &self.tables[table],
-            fact.index() - self.firsts[table].index(),
-        )
-    }
-
+    #[inline]
     pub fn cells(&self, fact: Fact) -> &[Value] {
-        let (rows, row) = self.place(fact);
-        &rows.cells[row * rows.width..][..rows.width]
+        &self.cells[self.rows[fact.index()]..self.rows[fact.index() + 1]]
     }
 
     pub fn number(&self, fact: Fact) -> u32 {
-        let (rows, row) = self.place(fact);
-        rows.numbers[row]
+        self.numbers[fact]
     }
 
     /// In ascending order, and once for each of their cells that has it.
+    #[inline]
     pub fn with(&self, value: Value) -> &[Fact] {
         &self.lists[self.starts[value as usize]..self.starts[value as usize + 1]]
     }

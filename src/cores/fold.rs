@@ -53,11 +53,12 @@ pub fn fold(
         budget,
     };
     let mut agenda = Agenda::new(facts.all().filter_map(|fact| search.turn(fact)));
+    let mut neighbours = Vec::new();
     while let Some(fact) = agenda.pop() {
-        check()?;
         if !search.is_open(fact) {
             continue;
         }
+        check()?;
         let outcome = search.retract(fact);
         for moved in search.choices.iter().filter(|_| outcome == Outcome::Found) {
             search.is_removed[moved.fact] = true;
@@ -70,16 +71,15 @@ pub fn fold(
         match outcome {
             Outcome::Found => {}
             Outcome::None => {
-                let neighbours = search.pin(fact).into_iter();
-                agenda
-                    .sooner
-                    .extend(neighbours.filter_map(|it| search.turn(it)).map(Reverse));
+                search.pin(fact, &mut neighbours);
+                let turns = neighbours.drain(..).filter_map(|it| search.turn(it));
+                agenda.sooner.extend(turns.map(Reverse));
             }
             Outcome::OutOfBudget => {
                 folded[facts.table_of(fact)].is_unfinished = true;
-                let mut block = vec![fact];
-                while let Some(fact) = block.pop() {
-                    block.extend(search.pin(fact));
+                neighbours.push(fact);
+                while let Some(fact) = neighbours.pop() {
+                    search.pin(fact, &mut neighbours);
                 }
             }
         }
@@ -100,9 +100,10 @@ struct Agenda {
 }
 
 impl Agenda {
+    /// `turns` are in the order of their facts.
     fn new(turns: impl Iterator<Item = Turn>) -> Self {
         let mut waiting = Vec::from_iter(turns);
-        waiting.sort_by_key(|&turn| Reverse(turn));
+        waiting.sort_by_key(|turn| Reverse(turn.0));
         Self {
             waiting,
             sooner: BinaryHeap::new(),
@@ -174,9 +175,8 @@ impl<'a> Search<'a> {
         (self.is_open(fact)).then(|| (self.shortest_list(fact).len() as u32, Reverse(fact)))
     }
 
-    /// Pins the unknowns of `fact`, and returns the facts that have one of those.
-    fn pin(&mut self, fact: Fact) -> Vec<Fact> {
-        let mut neighbours = Vec::new();
+    /// Pins the unknowns of `fact`, and adds the facts that have one of those to `neighbours`.
+    fn pin(&mut self, fact: Fact, neighbours: &mut Vec<Fact>) {
         for &value in self.facts.cells(fact) {
             if value != BLANK && self.images[value as usize].0 == FREE {
                 self.images[value as usize] = (value, GIVEN);
@@ -188,11 +188,13 @@ impl<'a> Search<'a> {
                 );
             }
         }
-        neighbours
     }
 
     /// Looks for a retraction that moves `fact`. If there is one, `choices` has all that it moves.
     fn retract(&mut self, fact: Fact) -> Outcome {
+        if self.shortest_list(fact) == [fact] {
+            return Outcome::None;
+        }
         self.steps = 0;
         self.open_choice(fact, (0, 0));
         while self.steps < self.budget {

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use arrow::array::{Array, AsArray, FixedSizeBinaryArray, RecordBatch};
-use arrow::buffer::BooleanBuffer;
+use arrow::array::{Array, RecordBatch};
+use arrow::buffer::{BooleanBuffer, NullBuffer};
 use xxhash_rust::xxh3::xxh3_128_with_seed;
 
 use crate::analysis::{Analysis, movable};
@@ -91,43 +91,83 @@ impl Layout {
             && self.rows_with_blanks() > 0
     }
 
-    /// The digests of each column. Those of a row add up to a hash of all but its blanks' labels.
-    pub fn digests(&self, batch: &RecordBatch) -> Vec<Vec<u128>> {
-        self.columns.iter().map(|it| it.digests(batch)).collect()
+    /// The rows of a batch that have a blank, and one in each key.
+    pub fn with_blanks(&self, batch: &RecordBatch) -> BooleanBuffer {
+        let none = BooleanBuffer::new_unset(batch.num_rows());
+        let blanks = self.columns.iter().map(|it| match it.may_be_blank {
+            true => it.blanks(batch),
+            false => none.clone(),
+        });
+        let blanks = Vec::from_iter(blanks);
+        let in_any = blanks.iter().fold(none.clone(), |all, one| &all | one);
+        self.keys.iter().fold(in_any, |rows, key| {
+            &rows & &(key.iter()).fold(none.clone(), |all, &column| &all | &blanks[column])
+        })
     }
 
     /// What the counts of a report lose with these `rows` of a batch.
     pub fn count(&self, batch: &RecordBatch, rows: &BooleanBuffer) -> Removed {
-        let mut removed = Removed::default();
-        for row in rows.set_indices() {
-            let is_null = |&column: &usize| {
-                let column = &self.columns[column];
-                column.is_unknown(batch, row)
-                    && column.label(batch, row).is_none_or(label::is_plain)
-            };
-            let unknowns = self.columns.iter().filter(|it| it.is_unknown(batch, row));
-            removed.add(Removed {
-                rows: 1,
-                unknowns: unknowns.count() as u64,
-                unknown_keys: self.primary_key.iter().any(is_null).into(),
-            });
+        let unknowns = Vec::from_iter(self.columns.iter().map(|it| &it.unknowns_in(batch) & rows));
+        let labels = Vec::from_iter(self.columns.iter().map(|it| it.labels(batch)));
+        let has_null_key = |&row: &usize| {
+            (self.primary_key.iter()).any(|&it| {
+                unknowns[it].value(row) && labels[it].get(row).is_none_or(label::is_plain)
+            })
+        };
+        let with_keys = rows
+            .set_indices()
+            .take_while(|_| !self.primary_key.is_empty());
+        Removed {
+            rows: rows.count_set_bits() as u64,
+            unknowns: unknowns.iter().map(|it| it.count_set_bits() as u64).sum(),
+            unknown_keys: with_keys.filter(has_null_key).count() as u64,
         }
-        removed
+    }
+}
+
+/// The labels of a column in one batch. It may have none.
+#[derive(Default)]
+pub struct Labels<'a> {
+    cells: &'a [[u8; 16]],
+    nulls: Option<&'a NullBuffer>,
+}
+
+impl Labels<'_> {
+    #[inline]
+    pub fn get(&self, row: usize) -> Option<u128> {
+        let cell = self.cells.get(row)?;
+        (self.nulls.is_none_or(|it| it.is_valid(row))).then(|| u128::from_be_bytes(*cell))
+    }
+}
+
+fn nulls_in(array: &dyn Array) -> BooleanBuffer {
+    match array.logical_nulls() {
+        Some(nulls) => !nulls.inner(),
+        None => BooleanBuffer::new_unset(array.len()),
     }
 }
 
 impl Column {
-    fn is_unknown(&self, batch: &RecordBatch, row: usize) -> bool {
-        self.is_surrogate || batch.column(self.number).is_null(row)
+    pub fn unknowns_in(&self, batch: &RecordBatch) -> BooleanBuffer {
+        match self.is_surrogate {
+            true => BooleanBuffer::new_set(batch.num_rows()),
+            false => nulls_in(batch.column(self.number)),
+        }
     }
 
-    pub fn labels<'a>(&self, batch: &'a RecordBatch) -> Option<&'a FixedSizeBinaryArray> {
-        Some(batch.column(self.labels?).as_fixed_size_binary())
+    pub fn blanks(&self, batch: &RecordBatch) -> BooleanBuffer {
+        match self.labels.filter(|_| self.is_linked) {
+            Some(labels) => &self.unknowns_in(batch) & &nulls_in(batch.column(labels)),
+            None => self.unknowns_in(batch),
+        }
     }
 
-    pub fn label(&self, batch: &RecordBatch, row: usize) -> Option<u128> {
-        let labels = self.labels(batch).filter(|labels| labels.is_valid(row))?;
-        labels.value(row).try_into().ok().map(u128::from_be_bytes)
+    pub fn labels<'a>(&self, batch: &'a RecordBatch) -> Labels<'a> {
+        let labels = self.labels.map(|it| batch.column(it));
+        labels.map_or_else(Labels::default, |labels| Labels {
+            cells: label::cells(labels),
+            nulls: labels.nulls(),
+        })
     }
 
     /// The digest of every blank in this column.
@@ -139,31 +179,36 @@ impl Column {
         3 * self.number as u64 + kind
     }
 
-    fn digests(&self, batch: &RecordBatch) -> Vec<u128> {
-        let mut digests = vec![self.blank(); batch.num_rows()];
-        let labels = self.labels.filter(|_| self.is_linked);
-        let constants = Some(self.number).filter(|_| !self.is_surrogate);
-        for (source, seed) in [(labels, self.seed(1)), (constants, self.seed(2))] {
-            let Some(array) = source.map(|source| batch.column(source)) else {
-                continue;
-            };
-            let mut values = LargeColumn::new(width_of(array.data_type()));
-            values.append(array);
-            for (row, digest) in digests.iter_mut().enumerate() {
-                if let Some(bytes) = values.get(row) {
-                    *digest = xxh3_128_with_seed(bytes, seed);
-                }
-            }
+    /// Those of a row add up to a hash of all but its blanks' labels.
+    pub fn digests(&self, batch: &RecordBatch) -> Vec<u128> {
+        let (blank, seed, labels) = (self.blank(), self.seed(1), self.labels(batch));
+        let of_label = |label: u128| xxh3_128_with_seed(&label.to_ne_bytes(), seed);
+        let of_unknown = |row| (labels.get(row).filter(|_| self.is_linked)).map_or(blank, of_label);
+        let rows = 0..batch.num_rows();
+        if self.is_surrogate {
+            return rows.map(of_unknown).collect();
         }
-        digests
+        let (array, seed) = (batch.column(self.number), self.seed(2));
+        let mut values = LargeColumn::new(width_of(array.data_type()));
+        values.append(array);
+        let digest = |row| match values.get(row) {
+            Some(bytes) => xxh3_128_with_seed(bytes, seed),
+            None => of_unknown(row),
+        };
+        rows.map(digest).collect()
     }
 }
 
-/// The sum of these columns of digests, for each of so many `rows`.
-pub fn sums<'a>(columns: impl IntoIterator<Item = &'a Vec<u128>>, rows: usize) -> Vec<u128> {
-    let mut sums = vec![0_u128; rows];
-    for digests in columns {
-        (sums.iter_mut().zip(digests)).for_each(|(sum, &digest)| *sum = sum.wrapping_add(digest));
-    }
+/// The sum of the digests of these `columns`, for each row of a batch.
+pub fn sums<'a>(mut columns: impl Iterator<Item = &'a Column>, batch: &RecordBatch) -> Vec<u128> {
+    let Some(first) = columns.next() else {
+        return vec![0; batch.num_rows()];
+    };
+    let mut sums = first.digests(batch);
+    columns.for_each(|column| add(&mut sums, &column.digests(batch)));
     sums
+}
+
+pub fn add(sums: &mut [u128], digests: &[u128]) {
+    (sums.iter_mut().zip(digests)).for_each(|(sum, &digest)| *sum = sum.wrapping_add(digest));
 }

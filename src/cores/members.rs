@@ -40,8 +40,7 @@ pub struct Cells {
     pub optional: Vec<Vec<Cell>>,
     /// Those of the columns whose unknowns tie rows into blocks.
     pub ties: Vec<Vec<Cell>>,
-    /// A hash of each row, by which rows are ordered.
-    pub ranks: Vec<u64>,
+    pub rows: usize,
 }
 
 fn ties_rows(column: &Column) -> bool {
@@ -102,41 +101,40 @@ impl Members {
 
     pub fn cells(&self, batch: &RecordBatch) -> Result<Cells> {
         let (columns, rows) = (&self.layout.columns, batch.num_rows());
-        if let Some(number) = self.pinning {
-            let cell = |row| columns[number].label(batch, row).map_or(BLANK, |it| it | 1);
-            return Ok(Cells {
-                ties: vec![(0..rows).map(cell).collect()],
-                ranks: vec![0; rows],
-                ..Cells::default()
-            });
-        }
-        let digests = self.layout.digests(batch);
-        let fixed = columns.iter().zip(&digests).filter(|it| is_fixed(it.0));
-        let fixed = (!self.are_all_alike()).then(|| sums(fixed.map(|it| it.1), rows));
         let mut cells = Cells {
-            fixed: fixed.map(|sums| sums.into_iter().map(|it| it & !1).collect()),
-            ranks: (sums(&digests, rows).iter().map(|&it| it as u64)).collect(),
+            rows,
             ..Cells::default()
         };
-        for (number, (column, mut digests)) in columns.iter().zip(digests).enumerate() {
-            if is_fixed(column) {
-                continue;
-            }
-            let blank = column.blank();
-            (digests.iter_mut()).for_each(|it| *it = if *it == blank { BLANK } else { *it & !1 });
+        let unknowns = |column: &Column| {
+            let labels = column.labels(batch);
+            Vec::from_iter((0..rows).map(|row| labels.get(row).map_or(BLANK, |it| it | 1)))
+        };
+        if let Some(number) = self.pinning {
+            cells.ties.push(unknowns(&columns[number]));
+            return Ok(cells);
+        }
+        if !self.are_all_alike() {
+            let fixed = sums(columns.iter().filter(|it| is_fixed(it)), batch);
+            cells.fixed = Some(fixed.into_iter().map(|it| it & !1).collect());
+        }
+        for (number, column) in columns.iter().enumerate().filter(|it| !is_fixed(it.1)) {
             if !ties_rows(column) {
-                cells.optional.push(digests);
+                let (blank, digests) = (column.blank(), column.digests(batch).into_iter());
+                let cell = |digest| if digest == blank { BLANK } else { digest & !1 };
+                cells.optional.push(digests.map(cell).collect());
                 continue;
             }
-            // A value in several columns must be one value in all, whatever their widths.
-            let constants = match column.is_surrogate {
-                true => Vec::new(),
-                false => label::hash_rows(&[], &batch.columns()[number..=number], rows, None)?,
-            };
-            for (row, cell) in digests.iter_mut().enumerate().filter(|it| *it.1 != BLANK) {
-                *cell = (column.label(batch, row)).map_or_else(|| constants[row] & !1, |it| it | 1);
+            let mut ties = unknowns(column);
+            if !column.is_surrogate {
+                // A value in several columns must be one value in all, whatever their widths.
+                let (array, known) = (
+                    &batch.columns()[number..=number],
+                    !&column.unknowns_in(batch),
+                );
+                let constants = label::hash_rows(&[], array, rows, Some(&known))?;
+                (known.set_indices()).for_each(|row| ties[row] = constants[row] & !1);
             }
-            cells.ties.push(digests);
+            cells.ties.push(ties);
         }
         Ok(cells)
     }

@@ -11,18 +11,19 @@
 
 mod bits;
 mod blocks;
-mod digest_map;
 mod facts;
 mod fold;
 mod layout;
 mod members;
 mod parts;
+mod rank_map;
 mod subsumed;
 mod workspace;
 
 use std::sync::Arc;
 
 use arrow::array::{BooleanArray, RecordBatch};
+use arrow::buffer::BooleanBuffer;
 use arrow::compute::filter_record_batch;
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
 use futures::StreamExt;
@@ -96,7 +97,7 @@ fn reservation(draft: &Draft) -> MemoryReservation {
 }
 
 /// Batches of a table, each with whether each of its rows stays.
-type Marked = BoxStream<'static, Result<(RecordBatch, Vec<bool>)>>;
+type Marked = BoxStream<'static, Result<(RecordBatch, BooleanBuffer)>>;
 
 /// Leaves a table with the rows that are marked to stay. If this `is_last` of its changes, they are
 /// written at once.
@@ -111,12 +112,11 @@ async fn retain(
     let removed = Arc::new(Mutex::new(Removed::default()));
     let kept = marked.into_iter().map(|rows| {
         let (layout, removed) = (Arc::clone(layout), Arc::clone(&removed));
-        let filter = move |marked: Result<(RecordBatch, Vec<bool>)>| {
+        let filter = move |marked: Result<(RecordBatch, BooleanBuffer)>| {
             let (batch, kept) = marked?;
-            let kept = BooleanArray::from(kept);
-            let lost = layout.count(&batch, &!kept.values());
+            let lost = layout.count(&batch, &!&kept);
             removed.lock().add(lost);
-            Ok(filter_record_batch(&batch, &kept)?)
+            Ok(filter_record_batch(&batch, &BooleanArray::new(kept, None))?)
         };
         rows.map(filter).boxed()
     });

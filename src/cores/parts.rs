@@ -11,6 +11,7 @@
 //! Groups are told apart by short hashes, since a collision merely makes a part larger. Blocks are
 //! exact: if two were taken for one, only one of them would get its group.
 
+use std::hint::select_unpredictable;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
@@ -22,7 +23,9 @@ use super::members::{BLANK, Cell, Cells, Members};
 use super::workspace::{Sorter, Workspace};
 use crate::error::Result;
 use crate::exec::{Caller, blocking};
-use crate::rows::{AHEAD, Chunk, Column, IdTable, prefetch};
+use crate::rows::{
+    AHEAD, Chunk, Column, Dictionary, IdTable, LargeColumn, NONE, extend_where, prefetch,
+};
 use crate::shuffle::{Lane, Piece, Sets, link_chunk, mix, read_links};
 use crate::threads;
 
@@ -32,6 +35,8 @@ const GROUPS: Lane = Lane::OfPass(1);
 const BATCH: usize = 1 << 13;
 /// What a group takes while its bucket is worked on.
 const GROUP_BYTES: usize = 48;
+/// A bucket with more links is read anew each time, since one constant may be in every row.
+const MOST_HELD: usize = 1 << 18;
 /// The choice of a block that has no constant.
 const NO_GROUP: u32 = u32::MAX;
 
@@ -49,8 +54,8 @@ impl Parts {
         for members in all {
             let table = members.layout.table as u64;
             let sort = move |first, cells: Cells, [ties, groups]: &mut [Sorter; 2]| {
-                (cells.ties.iter()).for_each(|cells| tie(cells, first, ties));
-                let constants = cells.fixed.iter().chain(&cells.optional);
+                (cells.ties.into_iter()).for_each(|cells| tie(cells, first, ties));
+                let constants = cells.fixed.into_iter().chain(cells.optional);
                 constants.for_each(|cells| link(cells, first, table, groups));
             };
             space.scan(members, [TIES, GROUPS], sort).await?;
@@ -84,29 +89,39 @@ impl Parts {
     }
 }
 
+/// The cells that are not blank, and the numbers of their rows.
+fn present(mut cells: Vec<Cell>, first: u32) -> (Vec<Cell>, Vec<u32>) {
+    let mut members = Vec::from_iter(first..first + cells.len() as u32);
+    if cells.contains(&BLANK) {
+        members.retain(|it| cells[(it - first) as usize] != BLANK);
+        cells.retain(|&it| it != BLANK);
+    }
+    (cells, members)
+}
+
 /// Sends each cell with the number of its row.
-fn tie(cells: &[Cell], first: u32, sorter: &mut Sorter) {
-    let present = || cells.iter().zip(first..).filter(|it| *it.0 != BLANK);
+fn tie(cells: Vec<Cell>, first: u32, sorter: &mut Sorter) {
+    let (cells, members) = present(cells, first);
     let columns = vec![
-        Column::from_numbers(present().map(|it| it.1)),
-        Column::from_values(present().map(|it| it.0.to_le_bytes()).collect()),
+        Column::from_numbers(members.into_iter()),
+        Column::from_values(cells.iter().map(|it| it.to_le_bytes()).collect()),
     ];
-    let hashes = present().map(|it| mix((*it.0 >> 64) as u64));
+    let hashes = cells.iter().map(|it| mix((it >> 64) as u64));
     sorter.push(&Chunk { columns }, hashes);
 }
 
 /// Sends a link for each cell. Only those of one `table` can meet.
-fn link(cells: &[Cell], first: u32, table: u64, sorter: &mut Sorter) {
-    let present = cells.iter().zip(first..).filter(|it| *it.0 != BLANK);
-    let (hashes, members): (Vec<u64>, Vec<u32>) = present
-        .map(|(&cell, member)| (mix((cell >> 32) as u64 ^ table), member))
-        .unzip();
+fn link(cells: Vec<Cell>, first: u32, table: u64, sorter: &mut Sorter) {
+    let (cells, members) = present(cells, first);
+    let hashes = Vec::from_iter(cells.iter().map(|it| mix((it >> 32) as u64 ^ table)));
     sorter.push(&link_chunk(&hashes, members), hashes.iter().copied());
 }
 
-/// The groups of one bucket. Their links are not held, since one constant may be in every row.
+/// The groups of one bucket.
 struct Groups<'a> {
-    links: &'a [Piece],
+    /// The links, as batches of their groups and their rows, or else as they were sent.
+    held: Vec<(Vec<u32>, Vec<u32>)>,
+    unheld: &'a [Piece],
     table: IdTable,
     /// For each group, its size to 8 binary digits, and then some of its hash.
     keys: Vec<u32>,
@@ -115,11 +130,12 @@ struct Groups<'a> {
 
 impl Groups<'_> {
     /// Visits the keys with batches of links, as their groups and their rows.
-    fn for_each_batch(&mut self, mut visit: impl FnMut(&[u32], &[u32], Vec<u32>)) -> Result<()> {
+    fn for_each_batch(&mut self, mut visit: impl FnMut(&[u32], &[u32], &[u32])) -> Result<()> {
+        (self.held.iter()).for_each(|(groups, members)| visit(&self.keys, groups, members));
         let (mut groups, mut new) = (Vec::new(), Vec::new());
-        read_links(self.links, |hashes, members| {
+        read_links(self.unheld, |hashes, members| {
             self.table.number(hashes, &mut groups, &mut new);
-            visit(&self.keys, &groups, members);
+            visit(&self.keys, &groups, &members);
         })
     }
 }
@@ -158,19 +174,19 @@ impl Joiner<'_> {
     }
 
     fn join_ties(&self, ties: &[Piece]) -> Result<()> {
-        let (mut table, mut pairs) = (<IdTable>::default(), Vec::new());
-        let mut firsts = Vec::<([u8; 16], u32)>::new();
+        let count = ties.iter().map(Piece::rows).sum::<usize>().min(1 << 16);
+        let mut values = Dictionary::new(LargeColumn::new(size_of::<Cell>()), count);
+        let (mut latest, mut numbers, mut pairs) = (Vec::new(), Vec::new(), Vec::new());
         for pieces in ties.chunks(256) {
             for (chunk, rows) in Piece::read(pieces, &mut Vec::new())? {
-                table.reserve(rows.len());
-                let members = chunk.columns[0].numbers(rows.clone());
-                for (member, &cell) in members.zip(&chunk.columns[1].values()[rows]) {
-                    let (hash, next) = ((Cell::from_le_bytes(cell) >> 32) as u32, table.len());
-                    match table.find_or_insert(hash, next, |it| firsts[it as usize].0 == cell) {
-                        new if new == next => firsts.push((cell, member)),
-                        known => pairs.push([firsts[known as usize].1, member]),
-                    }
-                }
+                values.intern(&chunk.columns[1], rows.clone(), &mut numbers);
+                latest.resize(values.values.len(), NONE);
+                let met = numbers.drain(..).zip(chunk.columns[0].numbers(rows));
+                let met = met.map(|(number, member)| {
+                    let earlier = std::mem::replace(&mut latest[number as usize], member);
+                    ([earlier, member], earlier != NONE)
+                });
+                extend_where(&mut pairs, met);
                 self.sets.union_all(&mut pairs);
                 pairs.clear();
             }
@@ -181,20 +197,25 @@ impl Joiner<'_> {
     fn groups<'a>(&self, links: &'a [Piece]) -> Result<Groups<'a>> {
         let count = links.iter().map(Piece::rows).sum::<usize>();
         let mut table: IdTable = IdTable::with_capacity(count.min(1 << 16));
-        let (mut keys, mut sizes) = (Vec::new(), Vec::new());
-        let (mut groups, mut new) = (Vec::new(), Vec::new());
-        read_links(links, |hashes, _| {
+        let (mut keys, mut sizes, mut held) = (Vec::new(), Vec::new(), Vec::new());
+        let (is_held, mut new) = (count <= MOST_HELD, Vec::new());
+        read_links(links, |hashes, members| {
+            let mut groups = Vec::new();
             table.number(hashes, &mut groups, &mut new);
             keys.extend(new.iter().map(|&at| hashes[at as usize] >> 16));
             sizes.resize(keys.len(), 0_u32);
             groups.iter().for_each(|&it| sizes[it as usize] += 1);
+            held.extend(is_held.then_some((groups, members)));
         })?;
         for (key, size) in keys.iter_mut().zip(sizes) {
             *key |= (size as f32).to_bits() >> 16 << 16;
         }
         Ok(Groups {
-            _memory: self.space.reserve(keys.len() * GROUP_BYTES)?,
-            links,
+            _memory: self
+                .space
+                .reserve(keys.len() * GROUP_BYTES + count.min(MOST_HELD) * 8)?,
+            held,
+            unheld: if is_held { &[] } else { links },
             table,
             keys,
         })
@@ -213,7 +234,7 @@ impl Joiner<'_> {
         self.for_each_bucket(&links, |pieces| {
             self.groups(pieces)?
                 .for_each_batch(|keys, groups, members| {
-                    let blocks = self.sets.roots(members.into_iter());
+                    let blocks = self.sets.roots(members.iter().copied());
                     for (at, &group) in groups.iter().enumerate() {
                         choice(&blocks, at).fetch_min(keys[group as usize], Relaxed);
                     }
@@ -226,19 +247,23 @@ impl Joiner<'_> {
         })?;
         self.for_each_bucket(&links, |pieces| {
             let mut bucket = self.groups(pieces)?;
-            let mut choosers = vec![None; bucket.keys.len()];
+            let mut choosers = vec![NONE; bucket.keys.len()];
             bucket.for_each_batch(|keys, groups, members| {
                 for (at, &group) in groups.iter().enumerate() {
-                    if choice(&members, at).load(Relaxed) == keys[group as usize] {
-                        choosers[group as usize] = Some(members[at]);
-                    }
+                    let is_chosen = choice(members, at).load(Relaxed) == keys[group as usize];
+                    let chooser = &mut choosers[group as usize];
+                    *chooser = select_unpredictable(is_chosen, members[at], *chooser);
                 }
             })?;
             bucket.for_each_batch(|_, groups, members| {
                 let links = groups.iter().zip(members);
-                let pairs =
-                    links.filter_map(|(&it, member)| Some([choosers[it as usize]?, member]));
-                (self.sets).union_all(&mut Vec::from_iter(pairs.filter(|[a, b]| a != b)));
+                let links = links.map(|(&group, &member)| [choosers[group as usize], member]);
+                let mut pairs = Vec::new();
+                extend_where(
+                    &mut pairs,
+                    links.map(|it| (it, it[0] != NONE && it[0] != it[1])),
+                );
+                self.sets.union_all(&mut pairs);
             })
         })?;
         // A block without constants may fold onto any rows of its tables.

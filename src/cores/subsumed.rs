@@ -6,21 +6,25 @@
 //!
 //! Only the map is in memory. If it is too large, each of several passes takes a share of the hashes.
 
+use std::cell::OnceCell;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
-use arrow::array::RecordBatch;
+use arrow::array::{BooleanArray, BooleanBufferBuilder, RecordBatch};
+use arrow::buffer::BooleanBuffer;
+use arrow::compute::filter_record_batch;
 use futures::{StreamExt, TryStreamExt, future};
 
-use super::digest_map::DigestMap;
-use super::layout::{Layout, sums};
+use super::layout::{Layout, add, sums};
+use super::rank_map::RankMap;
 use super::{reservation, retain};
 use crate::error::Result;
 use crate::output::{Draft, streams};
 use crate::report::Report;
+use crate::rows::{extend_where, warm};
 
 /// The rows whose lookups are under way together.
-const CHUNK: usize = 1024;
+const CHUNK: usize = 2048;
 /// The rank of a hash of which no further row is kept.
 const GONE: u64 = 0;
 
@@ -34,7 +38,7 @@ pub async fn remove(
         Vec::from_iter((0..layout.columns.len()).filter(|&it| layout.columns[it].may_be_blank));
     open.sort_by_key(|&column| layout.columns[column].unknowns);
     let count = layout.rows_with_blanks() as usize;
-    let bytes = count * (DigestMap::<u64>::ENTRY_BYTES + 2 * open.len());
+    let bytes = count * (RankMap::ENTRY_BYTES + 2 * open.len());
     let passes = bytes.div_ceil(draft.memory_limit() * 2 / 5).max(1);
     for pass in 0..passes {
         let words = (count / passes * open.len())
@@ -44,22 +48,18 @@ pub async fn remove(
             layout: Arc::clone(layout),
             open: open.clone(),
             share: (pass as u32, passes as u32),
-            ranks: DigestMap::with_capacity(count / passes),
+            ranks: RankMap::with_capacity(count / passes),
             beginnings: (0..words).map(|_| AtomicU64::new(0)).collect(),
             has_found: AtomicBool::new(false),
         });
         let memory = reservation(draft);
-        memory.resize(candidates.ranks.memory() + 8 * words);
+        memory.resize(count / passes * RankMap::ENTRY_BYTES + 8 * words);
         for_each_batch(draft, &candidates, Candidates::insert).await?;
         for_each_batch(draft, &candidates, Candidates::subsume).await?;
         if candidates.has_found.load(Relaxed) {
             let mark = |rows: streams::Rows| {
                 let candidates = Arc::clone(&candidates);
-                let marked = rows.map_ok(move |batch| {
-                    let kept = candidates.keeps(&batch);
-                    (batch, kept)
-                });
-                marked.boxed()
+                rows.map(move |batch| candidates.mark(batch?)).boxed()
             };
             let marked = Vec::from_iter(read(draft, layout).await?.into_iter().map(mark));
             retain(draft, layout, report, marked, is_last && pass + 1 == passes).await?;
@@ -94,17 +94,10 @@ struct Candidates {
     /// This pass, and their number.
     share: (u32, u32),
     /// Rows with one hash differ only in the labels of their blanks. That with the lowest rank stays.
-    ranks: DigestMap<u64>,
+    ranks: RankMap,
     /// A bit for the hash of each candidate's cells before each of the `open` columns.
     beginnings: Vec<AtomicU64>,
     has_found: AtomicBool,
-}
-
-/// The candidates of a batch.
-struct Own {
-    rows: Vec<usize>,
-    hashes: Vec<u128>,
-    ranks: Vec<u64>,
 }
 
 impl Candidates {
@@ -118,104 +111,135 @@ impl Candidates {
     }
 
     /// For each row, the hash of its cells in the columns without blanks.
-    fn closed(&self, digests: &[Vec<u128>], rows: usize) -> Vec<u128> {
-        let columns = digests.iter().zip(&self.layout.columns);
-        sums(columns.filter(|it| !it.1.may_be_blank).map(|it| it.0), rows)
+    fn closed(&self, batch: &RecordBatch) -> Vec<u128> {
+        sums(
+            self.layout.columns.iter().filter(|it| !it.may_be_blank),
+            batch,
+        )
     }
 
-    fn own(&self, batch: &RecordBatch, digests: &[Vec<u128>]) -> Own {
-        let Layout { columns, keys, .. } = &*self.layout;
-        let blanks = Vec::from_iter(columns.iter().map(|column| column.blank()));
-        let hashes = sums(digests, batch.num_rows());
-        let has_blank =
-            |among: &[usize], row: usize| among.iter().any(|&it| digests[it][row] == blanks[it]);
-        let rows = Vec::from_iter((0..hashes.len()).filter(|&row| {
-            has_blank(&self.open, row)
-                && keys.iter().all(|key| has_blank(key, row))
-                && self.is_in_share(hashes[row])
-        }));
-        // A SURROGATE column has labels whatever `labels` says, so the same ids stay.
-        let mut labelled = Vec::from_iter(self.open.iter().copied());
-        labelled.retain(|&it| columns[it].labels(batch).is_some());
-        labelled.sort_by_key(|&it| (!columns[it].is_surrogate, it));
-        let rank = |&row: &usize| {
-            let mut blank = labelled
-                .iter()
-                .filter(|&&it| digests[it][row] == blanks[it]);
-            let label = blank.find_map(|&it| columns[it].label(batch, row));
-            label.map_or(u64::MAX - 1, |label| (label >> 65) as u64 + 1)
-        };
-        Own {
-            hashes: rows.iter().map(|&row| hashes[row]).collect(),
-            ranks: rows.iter().map(rank).collect(),
-            rows,
+    /// The rows of a batch that are candidates in some pass, and which those are.
+    fn among(&self, batch: &RecordBatch) -> Result<(RecordBatch, BooleanBuffer)> {
+        let rows = BooleanArray::new(self.layout.with_blanks(batch), None);
+        Ok((filter_record_batch(batch, &rows)?, rows.into_parts().0))
+    }
+
+    /// Of `hashes`, one for each row of a batch of candidates, keeps those of this pass. Returns
+    /// their rows and ranks.
+    fn ranks_in_share(
+        &self,
+        batch: &RecordBatch,
+        hashes: &mut Vec<u128>,
+    ) -> (Vec<usize>, Vec<u64>) {
+        let rows = Vec::from_iter((0..hashes.len()).filter(|&row| self.is_in_share(hashes[row])));
+        hashes.retain(|&hash| self.is_in_share(hash));
+        // The first label of a blank decides. A SURROGATE column has labels whatever `labels` says,
+        // so the same ids stay.
+        let (columns, mut open) = (&self.layout.columns, self.open.clone());
+        open.sort_by_key(|&it| (!columns[it].is_surrogate, it));
+        let mut ranks = vec![u64::MAX; rows.len()];
+        for column in open.into_iter().rev().map(|it| &columns[it]) {
+            let (labels, blanks) = (column.labels(batch), column.blanks(batch));
+            for (rank, &row) in ranks.iter_mut().zip(&rows) {
+                if let Some(label) = labels.get(row).filter(|_| blanks.value(row)) {
+                    *rank = (label >> 65) as u64 + 1;
+                }
+            }
         }
+        (rows, ranks)
     }
 
     fn insert(&self, batch: &RecordBatch) -> Result<()> {
-        let digests = self.layout.digests(batch);
-        let (own, closed) = (
-            self.own(batch, &digests),
-            self.closed(&digests, batch.num_rows()),
-        );
-        for &row in &own.rows {
-            let mut hash = closed[row];
-            for &column in &self.open {
-                let (word, bit) = self.bit(hash);
-                word.fetch_or(bit, Relaxed);
-                hash = hash.wrapping_add(digests[column][row]);
-            }
+        let (batch, _) = self.among(batch)?;
+        let (mut hashes, mut beginnings) = (self.closed(&batch), Vec::new());
+        for &column in &self.open {
+            beginnings.push(hashes.clone());
+            add(&mut hashes, &self.layout.columns[column].digests(&batch));
         }
-        let mut has_twins = false;
-        let visit = |place: usize, least: &mut u64| {
-            has_twins |= *least != u64::MAX;
-            *least = own.ranks[place].min(*least);
-        };
-        self.ranks.insert(&own.hashes, || u64::MAX, visit);
-        self.has_found.fetch_or(has_twins, Relaxed);
+        let (rows, ranks) = self.ranks_in_share(&batch, &mut hashes);
+        for hashes in beginnings {
+            let bits = rows.iter().map(|&row| self.bit(hashes[row]));
+            warm(bits.clone().map(|(word, _)| word.load(Relaxed) as u32));
+            bits.for_each(|(word, bit)| _ = word.fetch_or(bit, Relaxed));
+        }
+        (self.has_found).fetch_or(self.ranks.insert(&hashes, &ranks), Relaxed);
         Ok(())
     }
 
     fn subsume(&self, batch: &RecordBatch) -> Result<()> {
-        let (digests, rows) = (self.layout.digests(batch), batch.num_rows());
-        let closed = self.closed(&digests, rows);
-        // A row, a hash so far, and whether a cell was made blank for it.
-        let (mut paths, mut longer) = (Vec::<(usize, u128, bool)>::new(), Vec::new());
+        let (closed, rows) = (self.closed(batch), batch.num_rows());
+        let columns = Vec::from_iter(self.open.iter().map(|&it| &self.layout.columns[it]));
+        let blanks = Vec::from_iter(columns.iter().map(|it| it.blanks(batch)));
+        let digests = Vec::from_iter(columns.iter().map(|_| OnceCell::new()));
+        let (mut paths, mut living) = (Vec::<Path>::new(), Vec::new());
         let mut has_found = false;
         for start in (0..rows).step_by(CHUNK) {
-            paths.extend((start..rows.min(start + CHUNK)).map(|row| (row, closed[row], false)));
-            for &column in &self.open {
-                let blank = self.layout.columns[column].blank();
-                for (row, hash, is_other) in paths.drain(..) {
-                    let ((word, bit), digest) = (self.bit(hash), digests[column][row]);
-                    if word.load(Relaxed) & bit == 0 {
-                        continue;
-                    }
-                    longer.push((row, hash.wrapping_add(digest), is_other));
-                    if digest != blank {
-                        longer.push((row, hash.wrapping_add(blank), true));
-                    }
-                }
-                std::mem::swap(&mut paths, &mut longer);
+            paths.extend((start..rows.min(start + CHUNK)).map(|row| Path {
+                row: row as u32,
+                hash: closed[row],
+                is_other: false,
+            }));
+            for (at, column) in columns.iter().enumerate() {
+                let is_alive = |path: Path| {
+                    let (word, bit) = self.bit(path.hash);
+                    (path, word.load(Relaxed) & bit != 0)
+                };
+                extend_where(&mut living, paths.drain(..).map(is_alive));
+                let (blank, is_last) = (column.blank(), at + 1 == columns.len());
+                let blanked = living.iter().map(|path| {
+                    let is_other = path.is_other || !blanks[at].value(path.row as usize);
+                    (path.with(blank, is_other), is_other || !is_last)
+                });
+                extend_where(&mut paths, blanked);
+                // The way to the row itself ends here, so the last column is seldom hashed.
+                living.retain(|path| {
+                    (path.is_other || !is_last) && !blanks[at].value(path.row as usize)
+                });
+                paths.extend(living.drain(..).map(|path| {
+                    let digests = digests[at].get_or_init(|| column.digests(batch));
+                    path.with(digests[path.row as usize], path.is_other)
+                }));
             }
-            let others = paths.drain(..).filter(|it| it.2 && self.is_in_share(it.1));
-            (self.ranks).find(&Vec::from_iter(others.map(|it| it.1)), |_, least| {
-                (*least, has_found) = (GONE, true);
-            });
+            let others = paths.drain(..).map(|it| it.hash);
+            let others = Vec::from_iter(others.filter(|&it| self.is_in_share(it)));
+            (self.ranks).find(&others, |_, least| (*least, has_found) = (GONE, true));
         }
         self.has_found.fetch_or(has_found, Relaxed);
         Ok(())
     }
 
-    fn keeps(&self, batch: &RecordBatch) -> Vec<bool> {
-        let own = self.own(batch, &self.layout.digests(batch));
-        let mut keeps = vec![true; batch.num_rows()];
-        self.ranks.find(&own.hashes, |place, least| {
-            match own.ranks[place] == *least {
+    /// Tells which rows stay.
+    fn mark(&self, batch: RecordBatch) -> Result<(RecordBatch, BooleanBuffer)> {
+        let (own, places) = self.among(&batch)?;
+        let places = Vec::from_iter(places.set_indices());
+        let mut hashes = sums(self.layout.columns.iter(), &own);
+        let (rows, ranks) = self.ranks_in_share(&own, &mut hashes);
+        let mut kept = BooleanBufferBuilder::new(batch.num_rows());
+        kept.append_n(batch.num_rows(), true);
+        self.ranks
+            .find(&hashes, |at, least| match ranks[at] == *least {
                 true => *least = GONE,
-                false => keeps[own.rows[place]] = false,
-            }
-        });
-        keeps
+                false => kept.set_bit(places[rows[at]], false),
+            });
+        Ok((batch, kept.finish()))
+    }
+}
+
+/// The first cells of a row, of which some may have been made blank.
+#[derive(Clone, Copy, Default)]
+struct Path {
+    row: u32,
+    hash: u128,
+    /// It differs from the row.
+    is_other: bool,
+}
+
+impl Path {
+    fn with(self, digest: u128, is_other: bool) -> Self {
+        Self {
+            row: self.row,
+            hash: self.hash.wrapping_add(digest),
+            is_other,
+        }
     }
 }

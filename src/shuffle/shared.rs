@@ -11,7 +11,7 @@ use super::store::Piece;
 use crate::error::Result;
 use crate::index::{Idx, each};
 use crate::label::Handle;
-use crate::rows::{AHEAD, Chunk, Column, prefetch};
+use crate::rows::{AHEAD, Chunk, Column, prefetch, warm};
 use crate::threads;
 
 const SHARDS: usize = 16;
@@ -38,14 +38,6 @@ impl Offers {
         Chunk {
             columns: vec![Column::from_numbers(handles), labels, firings],
         }
-    }
-
-    pub fn read(offers: &Chunk) -> impl Iterator<Item = (Handle, u128, u32)> {
-        let [handles, labels, firings] = [0, 1, 2].map(|at| &offers.columns[at]);
-        let offers = handles.numbers(0..handles.len()).zip(labels.values());
-        offers.enumerate().map(move |(row, (handle, &label))| {
-            (handle, u128::from_ne_bytes(label), weight_at(firings, row))
-        })
     }
 }
 
@@ -89,6 +81,11 @@ impl Unknowns {
             (rank >> self.shift) as usize,
             (rank & !(u32::MAX << self.shift)) as usize,
         )
+    }
+
+    fn places(&self, roots: &[Handle]) -> Vec<(usize, usize)> {
+        warm(roots.iter().map(|root| self.roots[root.index() / 64].1));
+        roots.iter().map(|&root| self.place(root)).collect()
     }
 
     /// Each root with its unknown.
@@ -221,7 +218,7 @@ impl SharedClass {
             return;
         };
         let roots = self.sets.roots(handles.numbers(rows.clone()));
-        let places = Vec::from_iter(roots.into_iter().map(|root| places.place(root)));
+        let places = places.places(&roots);
         let labels = &labels.values::<16>()[rows.clone()];
         let firings = |at: usize| weight_at(firings, rows.start + at);
         threads::visit_shards(
@@ -243,19 +240,23 @@ impl SharedClass {
 
     /// The label of each handle as it is stored, in a class that is settled.
     pub fn labels(&self, handles: impl Iterator<Item = Handle>) -> Vec<[u8; 16]> {
+        self.labels_of_roots(self.sets.roots(handles))
+    }
+
+    pub fn labels_of_roots(&self, roots: Vec<Handle>) -> Vec<[u8; 16]> {
         let unknowns = self.unknowns.read();
-        let places = Vec::from_iter(
-            self.sets
-                .roots(handles)
-                .into_iter()
-                .map(|it| unknowns.place(it)),
-        );
+        let places = unknowns.places(&roots);
         let label = |(index, &(shard, at)): (usize, &(usize, usize))| {
             (places.get(index + AHEAD).iter())
                 .for_each(|later| prefetch(&unknowns.shards[later.0], later.1));
             u128::from_ne_bytes(unknowns.shards[shard][at].label).to_be_bytes()
         };
         places.iter().enumerate().map(label).collect()
+    }
+
+    /// How many there were when the class was last settled.
+    pub fn unknowns(&self) -> usize {
+        self.unknowns.read().shards.iter().map(Vec::len).sum()
     }
 
     /// Shows `visit` the label and the firings of each unknown, in a class that is settled.

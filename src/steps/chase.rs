@@ -11,7 +11,8 @@ use parking_lot::Mutex;
 use super::dispatch::{Itinerary, loose};
 use super::grid::{Ids, Reason, Topic};
 use super::inbox::Parcels;
-use super::parcel::{self, Message, ids_in, push_note};
+use super::messages::{self, ids_in};
+use super::parcel::{self, push_note};
 use super::release::{Note, deliver};
 use super::task::{Receipt, Setup, Task};
 use crate::analysis::{Block, RouteId, Routing, SharedId, Source};
@@ -186,16 +187,11 @@ impl Relay for Sender {
     fn note(&self, findings: Findings) -> Result<()> {
         let (class, ids) = (Ids::Shared(findings.class), self.ids());
         let pairs = findings.equalities.iter();
-        let offers = (findings.labels.iter()).map(|&(handle, label, firings)| Message {
-            id: ids[handle.index()],
-            number: firings,
-            label: label.to_be_bytes(),
-            ..Message::default()
-        });
+        let offers = messages::offers(findings.labels.iter().copied(), |it| ids[it.index()]);
         self.task.note_peak();
         let mut outbox = self.task.outbox.lock();
         outbox.equate(class, pairs.map(|pair| pair.map(|it| ids[it.index()])))?;
-        outbox.tell(Topic::Offers(class), offers)
+        outbox.tell(Topic::Offers(class), &offers)
     }
 
     fn hold(&self, what: Held, mut arrays: Vec<ArrayRef>) -> Result<()> {
@@ -205,12 +201,13 @@ impl Relay for Sender {
             let first = arrays.len() - pending().count();
             for ((_, class), array) in pending().zip(&mut arrays[first..]) {
                 let handles = array.as_primitive::<UInt32Type>();
-                let asked = handles.iter().flatten().map(|it| ids[it as usize]);
-                let tickets = outbox.ask(Ids::Shared(class), Reason::Result, asked)?;
+                let (class, id) = (Ids::Shared(class), |handle: u32| ids[handle as usize]);
                 let tickets = if handles.null_count() == 0 {
-                    UInt32Array::from(tickets)
+                    let asked = handles.values().iter().copied().map(id);
+                    UInt32Array::from(outbox.ask(class, Reason::Result, asked)?)
                 } else {
-                    let mut tickets = tickets.into_iter();
+                    let asked = handles.iter().flatten().map(id);
+                    let mut tickets = outbox.ask(class, Reason::Result, asked)?.into_iter();
                     (handles.iter().map(|it| it.and_then(|_| tickets.next()))).collect()
                 };
                 *array = Arc::new(tickets);

@@ -12,18 +12,21 @@ use serde::{Deserialize, Serialize};
 use super::grid::{Ids, Reason, Topic};
 use super::home::Home;
 use super::inbox::Parcels;
-use super::parcel::{Message, Messages};
+use super::messages::{self, id_column, ids_in};
 use super::release::deliver;
 use super::task::{Receipt, Setup, Task};
 use crate::error::Result;
 use crate::index::{Idx, each};
 use crate::label::Handle;
 use crate::report::Report;
-use crate::shuffle::{Offers, SharedClass};
+use crate::rows::{Chunk, Column};
+use crate::shuffle::SharedClass;
 
 const NO_POINTER: u64 = u64::MAX;
 /// The places that are worked on between two pauses.
 const BATCH: usize = 1 << 13;
+/// With fewer offers for each unknown, their sums are not worth sending.
+const OFFERS_TO_SUM: usize = 4;
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Round {
@@ -37,6 +40,8 @@ pub struct Round {
     pub reasons: Vec<Reason>,
     /// A later round needs what it finds in this one.
     pub keeps: bool,
+    /// It is the only home, and a later search would read the same offers.
+    pub may_sum_offers: bool,
     /// The unknowns are final, and it is to report their sizes.
     pub reports: bool,
     /// It is the only home, and its ids only fit if enough of them are equal.
@@ -51,7 +56,8 @@ pub async fn run(
     requests: Vec<(Reason, Parcels)>,
 ) -> Result<Receipt> {
     let [mut equalities, mut offers] = inputs;
-    task.outbox.lock().home_width = round.width;
+    // The next search may cut the shards into other homes.
+    task.outbox.lock().home_width = if round.may_sum_offers { 1 } else { round.width };
     let home = Home::new(task.grid, round.shards.clone(), &round.counts);
     let (places, reservation) = (home.places(), task.reservation("ids"));
     let pointers = if home.shards.start > 0 { places } else { 0 };
@@ -85,21 +91,33 @@ pub async fn run(
     {
         return decline(error);
     }
-    while let Some(offers) = task.next_messages(&mut offers).await? {
-        search.accept(&offers);
+    let mut offered = 0;
+    while let Some(mut offers) = task.next_messages(&mut offers).await? {
+        offers.columns[0] = Column::from_numbers(search.places_of(&offers.columns[0]));
+        search.class.offer(&offers);
+        offered += offers.rows();
     }
+    let keeps_offers =
+        round.keeps || (round.may_sum_offers && offered >= OFFERS_TO_SUM * search.class.unknowns());
     let mut report = Report::default();
     for start in (0..places).step_by(BATCH) {
         let places = start..places.min(start + BATCH);
         if round.keeps {
             search.keep_equalities(places.clone())?;
         }
-        search.pass_on_offers(places, &round, &setup, &mut report)?;
+        if let Ids::Shared(class) = round.ids
+            && (pointers > 0 || keeps_offers || round.reports)
+        {
+            let own = search.pass_on_offers(places, keeps_offers)?;
+            if round.reports {
+                report.add_shared(&setup.analysis, class, own.iter().map(|it| (it.1, it.2)));
+            }
+        }
         task.pause().await;
     }
     for (reason, mut requests) in requests {
         while let Some(requests) = task.next_messages(&mut requests).await? {
-            search.answer(reason, &requests)?;
+            search.answer(reason, requests)?;
         }
     }
     if round.reports {
@@ -138,15 +156,23 @@ impl Search<'_> {
         }
     }
 
-    fn equate(&mut self, equalities: &Messages) -> Result<()> {
-        let (mut own, mut passed) = (Vec::with_capacity(equalities.0.rows()), Vec::new());
-        for Message { id, other, .. } in equalities.iter() {
-            match [self.home.place(id), self.home.place(other)] {
-                [place, Handle::NONE] => self.point(place, other, &mut passed),
-                pair => own.push(pair),
+    fn places_of(&self, ids: &Column) -> impl Iterator<Item = Handle> {
+        ids_in(ids).map(|id| self.home.place(id))
+    }
+
+    fn equate(&mut self, equalities: &Chunk) -> Result<()> {
+        let (ids, others) = (&equalities.columns[0], &equalities.columns[1]);
+        let pairs = self.places_of(ids).zip(self.places_of(others));
+        let (mut pairs, mut passed) = (Vec::from_iter(pairs.map(<[_; 2]>::from)), Vec::new());
+        if !self.pointers.is_empty() {
+            for (pair, other) in pairs.iter().zip(ids_in(others)) {
+                if pair[1] == Handle::NONE {
+                    self.point(pair[0], other, &mut passed);
+                }
             }
+            pairs.retain(|pair| pair[1] != Handle::NONE);
         }
-        self.class.equate(&mut own);
+        self.class.equate(&mut pairs);
         (self.task.outbox.lock()).equate(self.ids, passed.into_iter())
     }
 
@@ -162,89 +188,57 @@ impl Search<'_> {
         (self.task.outbox.lock()).equate(self.ids, passed.into_iter())
     }
 
-    fn accept(&mut self, offers: &Messages) {
-        let offers = offers.iter().map(|offer| {
-            let label = u128::from_be_bytes(offer.label);
-            (self.home.place(offer.id), label, offer.number)
-        });
-        let offers = Offers::chunk(offers);
-        self.class.offer(&offers);
-    }
-
     fn keep_equalities(&self, places: Range<usize>) -> Result<()> {
         let places = each(Handle::new(places.start)..Handle::new(places.end));
         let roots = self.class.roots(places.clone());
         let equalities = places.zip(roots).filter_map(|(place, root)| {
-            Some(Message {
-                other: match place == root {
-                    true => self.pointer(root)?,
-                    false => self.home.id(root),
-                },
-                id: self.home.id(place),
-                ..Message::default()
-            })
+            let other = match place == root {
+                true => self.pointer(root)?,
+                false => self.home.id(root),
+            };
+            Some([self.home.id(place), other])
         });
-        (self.task.outbox.lock()).tell(Topic::KeptEqualities(self.ids), equalities)
+        let equalities = messages::pairs(&Vec::from_iter(equalities));
+        (self.task.outbox.lock()).tell(Topic::KeptEqualities(self.ids), &equalities)
     }
 
-    /// What a set was offered follows its pointer. If it has none, the set stands for its unknown.
+    /// What a set was offered follows its pointer. The sets that have none stand for their unknowns,
+    /// and are returned with the sums of their offers.
     fn pass_on_offers(
         &self,
         places: Range<usize>,
-        round: &Round,
-        setup: &Setup,
-        report: &mut Report,
-    ) -> Result<()> {
-        let Ids::Shared(class) = self.ids else {
-            return Ok(());
-        };
-        if self.pointers.is_empty() && !round.keeps && !round.reports {
-            return Ok(());
+        keeps: bool,
+    ) -> Result<Vec<(Handle, u128, u32)>> {
+        let (passed, own): (Vec<_>, Vec<_>) =
+            (self.class.offered(places).into_iter()).partition(|it| self.pointer(it.0).is_some());
+        let passed = messages::offers(passed.into_iter(), |root| self.pointers[root.index()]);
+        let mut outbox = self.task.outbox.lock();
+        outbox.tell(Topic::Offers(self.ids), &passed)?;
+        if keeps {
+            let kept = messages::offers(own.iter().copied(), |root| self.home.id(root));
+            outbox.tell(Topic::KeptOffers(self.ids), &kept)?;
         }
-        let offer = |id: u64, label: u128, firings: u32| Message {
-            id,
-            number: firings,
-            label: label.to_be_bytes(),
-            ..Message::default()
-        };
-        let (offered, mut outbox) = (self.class.offered(places), self.task.outbox.lock());
-        let passed = offered.iter();
-        let passed = passed.filter_map(|it| Some(offer(self.pointer(it.0)?, it.1, it.2)));
-        outbox.tell(Topic::Offers(self.ids), passed)?;
-        let own = offered.iter().filter(|it| self.pointer(it.0).is_none());
-        if round.keeps {
-            let kept = own.clone().map(|it| offer(self.home.id(it.0), it.1, it.2));
-            outbox.tell(Topic::KeptOffers(self.ids), kept)?;
-        }
-        if round.reports {
-            report.add_shared(&setup.analysis, class, own.map(|it| (it.1, it.2)));
-        }
-        Ok(())
+        Ok(own)
     }
 
     /// A request follows pointers until it comes to a set that has none.
-    fn answer(&self, reason: Reason, requests: &Messages) -> Result<()> {
-        let mut roots = (self.class).roots(requests.iter().map(|it| self.home.place(it.id)));
-        let pointers = Vec::from_iter(roots.iter().map(|&root| self.pointer(root)));
-        let all = requests.iter().zip(&pointers);
+    fn answer(&self, reason: Reason, mut requests: Chunk) -> Result<()> {
+        let mut roots = self.class.roots(self.places_of(&requests.columns[0]));
         let mut outbox = self.task.outbox.lock();
         if !self.pointers.is_empty() {
-            let passed = all.clone();
-            let passed = passed.filter_map(|(request, &id)| Some(Message { id: id?, ..request }));
-            outbox.tell(Topic::Requests(self.ids, reason), passed)?;
-            roots.retain(|&root| self.pointer(root).is_none());
+            let pointers = Vec::from_iter(roots.iter().map(|it| self.pointers[it.index()]));
+            let (own, passed): (Vec<u32>, Vec<u32>) =
+                (0..roots.len() as u32).partition(|&row| pointers[row as usize] == NO_POINTER);
+            requests.columns[0] = id_column(pointers.into_iter());
+            outbox.tell(Topic::Requests(self.ids, reason), &requests.take(&passed))?;
+            roots = own.iter().map(|&row| roots[row as usize]).collect();
+            requests = requests.take(&own);
         }
         let set = |root: Handle| u128::from(self.home.shards.start) << 32 | u128::from(root.0);
         let labels = match self.ids {
-            Ids::Shared(_) => self.class.labels(roots.into_iter()),
+            Ids::Shared(_) => self.class.labels_of_roots(roots),
             Ids::Sets => roots.into_iter().map(|it| set(it).to_be_bytes()).collect(),
         };
-        let own = all.filter(|it| it.1.is_none()).zip(labels);
-        let answers = own.map(|((request, _), label)| Message {
-            id: 0,
-            label,
-            ..request
-        });
-        outbox.tell(Topic::Answers(reason), answers)
+        outbox.tell(Topic::Answers(reason), &messages::answers(requests, labels))
     }
 }

@@ -10,14 +10,15 @@ use serde::{Deserialize, Serialize};
 use super::combine::combine;
 use super::grid::{Ids, Reason, Topic};
 use super::merge;
+use super::messages::{give_ids, ids_in};
 use super::outbox::Outbox;
-use super::parcel::{Head, Message, ids_in};
+use super::parcel::Head;
 use super::task::{Receipt, Task};
 use crate::analysis::{Analysis, Layout, Route, RouteId, Routing, SharedId, Source};
 use crate::error::{Error, Result};
 use crate::label::Handle;
 use crate::rows::{Chunk, Column};
-use crate::shuffle::{Dispatched, Dispatcher, Handles, Offers, Packed, mix, one_link};
+use crate::shuffle::{Dispatched, Dispatcher, Handles, Packed, mix, one_link};
 
 /// What a task needs to know of a block to send its assignments.
 #[derive(Debug, Serialize, Deserialize)]
@@ -161,14 +162,9 @@ impl Dispatch {
         let mut cells = 0;
         for dispatched in all {
             match dispatched {
-                Dispatched::Offers(class, offers) => {
-                    let offers = Offers::read(&offers).map(|(handle, label, firings)| Message {
-                        id: id(handle),
-                        number: firings,
-                        label: label.to_be_bytes(),
-                        ..Message::default()
-                    });
-                    (task.outbox.lock()).tell(Topic::Offers(Ids::Shared(class)), offers)?;
+                Dispatched::Offers(class, mut offers) => {
+                    give_ids(&mut offers.columns[0], id);
+                    (task.outbox.lock()).tell(Topic::Offers(Ids::Shared(class)), &offers)?;
                 }
                 Dispatched::Block(route, packed) => {
                     let place = self
@@ -177,9 +173,7 @@ impl Dispatch {
                         .take_while(|it| it.route.id != route);
                     let (itinerary, mut chunk) = (&self.itineraries[place.count()], loose(packed)?);
                     for slot in &itinerary.shared {
-                        let handles = chunk.columns[slot.handle].numbers(0..chunk.rows());
-                        let ids = handles.map(|handle| id(handle).to_le_bytes()).collect();
-                        chunk.columns[slot.handle] = Column::from_values(ids);
+                        give_ids(&mut chunk.columns[slot.handle], id);
                     }
                     let links = itinerary.route.link_keys.len();
                     cells += chunk.rows() * itinerary.shared.len().max(links).max(1);

@@ -153,7 +153,7 @@ impl<R: Runner> Driver<'_, R> {
         if self.mailbox.has(Topic::Linked, &ALL) {
             self.pass("matching link keys", &[Topic::Links], 3, |_| Work::Match)
                 .await?;
-            let search = Search::new(Ids::Sets, vec![Reason::Set], false);
+            let search = Search::new(Ids::Sets, vec![Reason::Set], false, false);
             self.connect("finding sets", vec![search]).await?;
             self.mailbox.remove(Topic::Equalities(Ids::Sets), &ALL);
             let linked = [Topic::Answers(Reason::Set), Topic::Linked];
@@ -187,7 +187,7 @@ impl<R: Runner> Driver<'_, R> {
         reasons.retain(|&reason| self.mailbox.has(Topic::Requests(ids, reason), &ALL));
         let reports = is_final && self.unreported.contains(&class);
         self.unreported.retain(|&it| it != class || !is_final);
-        (reports || !reasons.is_empty()).then(|| Search::new(ids, reasons, reports))
+        (reports || !reasons.is_empty()).then(|| Search::new(ids, reasons, reports, !is_final))
     }
 
     /// Tasks for all parcels of these topics. Each holds about `held` bytes for every one it reads.

@@ -48,7 +48,7 @@ pub enum Topic {
     Routed(usize),
     Equalities(Ids),
     Offers(Ids),
-    /// What a home has found so far, for its next round.
+    /// What a home has found so far, for its next round or search.
     KeptEqualities(Ids),
     KeptOffers(Ids),
     Requests(Ids, Reason),
@@ -122,9 +122,10 @@ impl Grid {
         (row << self.shard_bits | page) << self.page_bits
     }
 
+    /// The shard whose bits are the last of `number`, in reverse.
     #[inline]
-    fn reversed(&self, page: u32) -> u32 {
-        page.reverse_bits() >> (u32::BITS - self.shard_bits)
+    pub fn reversed(&self, number: u32) -> u32 {
+        number.reverse_bits() >> (u32::BITS - self.shard_bits)
     }
 
     #[inline]

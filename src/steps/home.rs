@@ -7,59 +7,59 @@ use super::grid::Grid;
 use crate::index::Idx;
 use crate::label::Handle;
 
+/// Its places are in the order of its shards. Messages arrive in that order too, so each batch looks
+/// up a stretch of an array that the cache can hold.
 pub struct Home {
     grid: Grid,
     pub shards: Range<u32>,
-    /// The first place of each sender, and then the number of places. A sender's last row of pages
-    /// leaves some unused.
+    /// Within a shard, the first place of each sender. A sender's last row of pages leaves some unused.
     starts: Vec<usize>,
+    places_per_shard: usize,
 }
 
 impl Home {
     /// `counts` has the number of ids that each sender has counted out.
     pub fn new(grid: Grid, shards: Range<u32>, counts: &[u32]) -> Self {
-        let mut starts = vec![0];
-        for (sender, &count) in counts.iter().enumerate() {
+        let (mut starts, mut places_per_shard) = (Vec::new(), 0);
+        for &count in counts {
             let rows = count
                 .checked_sub(1)
                 .map_or(0, |last| grid.row(last) as usize + 1);
-            starts.push(starts[sender] + ((rows * shards.len()) << grid.page_bits));
+            starts.push(places_per_shard);
+            places_per_shard += rows << grid.page_bits;
         }
         Self {
             grid,
             shards,
             starts,
+            places_per_shard,
         }
     }
 
     pub fn places(&self) -> usize {
-        self.starts[self.starts.len() - 1]
+        self.places_per_shard * self.shards.len()
     }
 
     /// [`Handle::NONE`] for an id of another home.
     #[inline]
     pub fn place(&self, id: u64) -> Handle {
         let (grid, (sender, number)) = (&self.grid, self.grid.split(id));
-        let column = grid.shard_of(id).wrapping_sub(self.shards.start) as usize;
-        let page = grid.row(number) as usize * self.shards.len() + column;
-        let within = (number & !(u32::MAX << grid.page_bits)) as usize;
-        match column < self.shards.len() {
-            true => Handle::new(self.starts[sender as usize] + (page << grid.page_bits) + within),
+        let shard = grid.shard_of(id).wrapping_sub(self.shards.start) as usize;
+        let own = grid.row(number) << grid.page_bits | number & !(u32::MAX << grid.page_bits);
+        let within = self.starts[sender as usize] + own as usize;
+        match shard < self.shards.len() {
+            true => Handle::new(shard * self.places_per_shard + within),
             false => Handle::NONE,
         }
     }
 
     pub fn id(&self, place: Handle) -> u64 {
-        let grid = &self.grid;
-        let sender = self.starts.partition_point(|&start| start <= place.index()) - 1;
-        let own = (place.index() - self.starts[sender]) as u32;
-        let (page, width) = (own >> grid.page_bits, self.shards.len() as u32);
-        let start = grid.page_start(
-            sender as u32,
-            page / width,
-            self.shards.start + page % width,
-        );
-        grid.id(sender as u32, start | (own & !(u32::MAX << grid.page_bits)))
+        let (grid, size) = (&self.grid, self.places_per_shard);
+        let (shard, within) = ((place.index() / size) as u32, place.index() % size);
+        let sender = self.starts.partition_point(|&start| start <= within) - 1;
+        let (own, sender) = ((within - self.starts[sender]) as u32, sender as u32);
+        let start = grid.page_start(sender, own >> grid.page_bits, self.shards.start + shard);
+        grid.id(sender, start | (own & !(u32::MAX << grid.page_bits)))
     }
 }
 

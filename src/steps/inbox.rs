@@ -6,7 +6,8 @@ use futures::TryStreamExt;
 use futures::stream::BoxStream;
 use hashbrown::HashMap;
 
-use super::parcel::{self, Head, Messages, damaged};
+use super::messages::ids_in;
+use super::parcel::{self, Head, damaged};
 use super::task::Task;
 use crate::error::Result;
 use crate::rows::Chunk;
@@ -15,7 +16,7 @@ use crate::rows::Chunk;
 pub type Parcels = BoxStream<'static, Result<Buffer>>;
 
 /// Messages are worked on in batches of about this many.
-const BATCH: usize = 1 << 12;
+const BATCH: usize = 1 << 13;
 
 impl Task {
     pub(super) async fn next_parcel(&self, parcels: &mut Parcels) -> Result<Option<Buffer>> {
@@ -31,7 +32,7 @@ impl Task {
         Ok(Some((parcel::decode(&parcel, &mut chunk)?.0, chunk)))
     }
 
-    pub(super) async fn next_messages(&self, parcels: &mut Parcels) -> Result<Option<Messages>> {
+    pub(super) async fn next_messages(&self, parcels: &mut Parcels) -> Result<Option<Chunk>> {
         self.pause().await;
         let mut chunk = Chunk::default();
         while chunk.rows() < BATCH
@@ -39,7 +40,7 @@ impl Task {
         {
             parcel::decode(&parcel, &mut chunk)?;
         }
-        Ok((chunk.rows() > 0).then_some(Messages(chunk)))
+        Ok((chunk.rows() > 0).then_some(chunk))
     }
 }
 
@@ -54,17 +55,21 @@ impl Answers {
         let reservation = task.reservation("answers");
         let (mut books, mut count) = (HashMap::<u64, Vec<[u8; 16]>>::new(), 0);
         while let Some(answers) = task.next_messages(&mut parcels).await? {
-            let mut answers = answers.iter().peekable();
-            while let Some(first) = answers.peek().map(|it| it.other) {
-                let book = books.entry(first).or_default();
-                while let Some(answer) = answers.next_if(|it| it.other == first) {
-                    let ticket = answer.number as usize;
-                    if ticket >= book.len() {
-                        book.resize(ticket + 1, [0; 16]);
-                    }
-                    (book[ticket], count) = (answer.label, count + 1);
+            let [of_rows, tickets, labels] = &answers.columns[..] else {
+                return Err(damaged());
+            };
+            let (of_rows, mut start) = (Vec::from_iter(ids_in(of_rows)), 0);
+            for run in of_rows.chunk_by(u64::eq) {
+                let (book, rows) = (books.entry(run[0]).or_default(), start..start + run.len());
+                let tickets = Vec::from_iter(tickets.numbers::<u32>(rows.clone()));
+                let end = tickets.iter().max().map_or(0, |&last| last as usize + 1);
+                book.resize(book.len().max(end), [0; 16]);
+                start = rows.end;
+                for (ticket, &label) in tickets.into_iter().zip(&labels.values()[rows]) {
+                    book[ticket as usize] = label;
                 }
             }
+            count += of_rows.len();
             task.reserve(&reservation, count * 24, "the labels of its rows")?;
         }
         if count != books.values().map(Vec::len).sum::<usize>() {

@@ -50,8 +50,12 @@ impl<P: Clone> Mailbox<P> {
     }
 
     pub fn copy(&mut self, other: &Self, topic: Topic) {
-        for (shard, place, bytes) in other.list(topic, &ALL) {
-            self.add(topic, shard, place.clone(), bytes);
+        self.copy_as(other, topic, topic);
+    }
+
+    pub fn copy_as(&mut self, other: &Self, from: Topic, to: Topic) {
+        for (shard, place, bytes) in other.list(from, &ALL) {
+            self.add(to, shard, place.clone(), bytes);
         }
     }
 

@@ -31,6 +31,7 @@ mod local;
 mod log;
 mod mailbox;
 mod merge;
+mod messages;
 mod outbox;
 mod parcel;
 mod release;

@@ -1,6 +1,7 @@
 //! Gathers what a task sends into batches of addressed parcels.
 
 use std::collections::BTreeMap;
+use std::hint::select_unpredictable;
 use std::sync::{Arc, LazyLock};
 
 use arrow::array::{Array, AsArray, LargeBinaryArray, RecordBatch, UInt32Array};
@@ -8,9 +9,10 @@ use arrow::buffer::{Buffer, OffsetBuffer};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use futures::channel::mpsc::UnboundedSender;
 
-use super::desk::Desk;
-use super::grid::{Grid, Ids, MOST_SHARD_BITS, Reason, Topic};
-use super::parcel::{Head, Message, Messages, push_frame};
+use super::desk::{self, Desk};
+use super::grid::{Grid, Ids, Reason, Topic};
+use super::messages::{self, ids_in};
+use super::parcel::{Head, push_frame};
 use crate::analysis::RouteId;
 use crate::error::Result;
 use crate::rows::{BUCKETS, Chunk, Share};
@@ -39,7 +41,7 @@ pub struct Outbox {
     batches: UnboundedSender<RecordBatch>,
     parcels: Batch,
     most_bytes: usize,
-    messages: BTreeMap<Topic, Vec<Message>>,
+    messages: BTreeMap<Topic, Chunk>,
     message_count: usize,
     most_messages: usize,
     /// During a search, a message about an id goes to the first shard of its home, which then has
@@ -62,7 +64,6 @@ impl Outbox {
         memory: usize,
         batches: UnboundedSender<RecordBatch>,
     ) -> Self {
-        let most_messages = (memory / 1024).clamp(256, 1 << 15);
         Self {
             grid,
             topics: grid.topics(),
@@ -71,9 +72,9 @@ impl Outbox {
             most_bytes: (memory / 64).min(1 << 20),
             messages: BTreeMap::new(),
             message_count: 0,
-            most_messages,
+            most_messages: (memory / 1024).clamp(256, 1 << 16),
             home_width: 1,
-            desk: Desk::new(task, grid.shards(), most_messages, memory),
+            desk: Desk::new(task, grid, memory),
         }
     }
 
@@ -124,7 +125,7 @@ impl Outbox {
             .iter()
             .map(|hash| (hash >> (u64::BITS - bits)) as u32);
         let (topic, shift) = (Topic::Routed(wave), bits - self.grid.shard_bits);
-        self.scatter(topic, Head::of(id), chunk, buckets, shift)
+        self.scatter(topic, Head::of(id), chunk, buckets.collect(), shift)
     }
 
     /// Sends each row to the shard of its hash.
@@ -137,7 +138,7 @@ impl Outbox {
     ) -> Result<()> {
         let grid = self.grid;
         let shards = hashes.iter().map(|&hash| grid.shard_of_hash(hash));
-        self.scatter(topic, Head::of(id), chunk, shards, 0)
+        self.scatter(topic, Head::of(id), chunk, shards.collect(), 0)
     }
 
     /// A bucket's shard is its number without the last `shift` bits.
@@ -146,7 +147,7 @@ impl Outbox {
         topic: Topic,
         head: Head,
         chunk: &Chunk,
-        buckets: impl Iterator<Item = u32>,
+        buckets: Vec<u32>,
         shift: u32,
     ) -> Result<()> {
         let place = |bucket: u32| (bucket as usize % BUCKETS) as u16;
@@ -168,7 +169,6 @@ impl Outbox {
             }
             Ok(())
         };
-        let buckets = Vec::from_iter(buckets);
         let groups = (buckets.iter().max()).map_or(0, |&last| last as usize / BUCKETS + 1);
         if groups == 1 {
             return send(0, chunk, &Vec::from_iter(buckets.into_iter().map(place)));
@@ -183,11 +183,12 @@ impl Outbox {
         Ok(())
     }
 
-    pub fn tell(&mut self, topic: Topic, messages: impl Iterator<Item = Message>) -> Result<()> {
-        let own = self.messages.entry(topic).or_default();
-        let before = own.len();
-        own.extend(messages);
-        self.message_count += own.len() - before;
+    /// Sends a batch of [`messages`].
+    pub fn tell(&mut self, topic: Topic, messages: &Chunk) -> Result<()> {
+        if messages.rows() > 0 {
+            (self.messages.entry(topic).or_default()).extend(messages, 0..messages.rows());
+            self.message_count += messages.rows();
+        }
         match self.message_count < self.most_messages {
             true => Ok(()),
             false => self.flush_messages(),
@@ -196,16 +197,14 @@ impl Outbox {
 
     /// Tells the home of the higher of each two ids that they are one.
     pub fn equate(&mut self, ids: Ids, pairs: impl Iterator<Item = [u64; 2]>) -> Result<()> {
-        let grid = self.grid;
-        let equalities = pairs.filter(|[a, b]| a != b).map(|[a, b]| {
-            let is_higher = grid.shard_of(a) >= grid.shard_of(b);
-            Message {
-                id: if is_higher { a } else { b },
-                other: if is_higher { b } else { a },
-                ..Message::default()
-            }
-        });
-        self.tell(Topic::Equalities(ids), equalities)
+        // Callers look their ids up, and a loop that does nothing else keeps most misses in flight.
+        let mut pairs = Vec::from_iter(pairs);
+        pairs.retain(|[a, b]| a != b);
+        for pair in &mut pairs {
+            let ([a, b], grid) = (*pair, &self.grid);
+            *pair = select_unpredictable(grid.shard_of(a) >= grid.shard_of(b), [a, b], [b, a]);
+        }
+        self.tell(Topic::Equalities(ids), &messages::pairs(&pairs))
     }
 
     /// Returns a ticket for each id. The rows that hold them must be the next to be parked.
@@ -216,7 +215,7 @@ impl Outbox {
         asked: impl Iterator<Item = u64>,
     ) -> Result<Vec<u32>> {
         let (tickets, requests) = self.desk.ask(ids, reason, &Vec::from_iter(asked));
-        self.tell(Topic::Requests(ids, reason), requests.into_iter())?;
+        self.tell(Topic::Requests(ids, reason), &requests)?;
         Ok(tickets)
     }
 
@@ -234,19 +233,14 @@ impl Outbox {
         self.message_count = 0;
         let (grid, width) = (self.grid, self.home_width);
         for (topic, messages) in std::mem::take(&mut self.messages) {
-            let shards = messages.iter().map(|it| match topic {
-                Topic::Answers(_) => it.other as u32 % (1 << MOST_SHARD_BITS),
-                Topic::Links => grid.shard_of_hash(it.other),
-                _ if width == 1 => grid.shard_of(it.id),
-                _ => grid.shard_of(it.id) / width * width,
-            });
-            self.scatter(
-                topic,
-                Head::default(),
-                &Messages::new(&messages).0,
-                shards,
-                0,
-            )?;
+            let addressees = ids_in(&messages.columns[0]);
+            let shards = match topic {
+                Topic::Answers(_) => addressees.map(desk::shard_of_book).collect(),
+                Topic::Links => addressees.map(|it| grid.shard_of_hash(it)).collect(),
+                _ if width == 1 => addressees.map(|it| grid.shard_of(it)).collect(),
+                _ => (addressees.map(|it| grid.shard_of(it) / width * width)).collect(),
+            };
+            self.scatter(topic, Head::default(), &messages, shards, 0)?;
         }
         Ok(())
     }

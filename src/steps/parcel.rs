@@ -14,7 +14,7 @@ use serde::de::DeserializeOwned;
 
 use crate::analysis::{BlockId, RouteId, StageId};
 use crate::error::{Error, Result};
-use crate::rows::{Chunk, Column};
+use crate::rows::Chunk;
 
 pub fn damaged() -> Error {
     Error::new("shuffled rows are damaged")
@@ -98,62 +98,6 @@ pub fn decode(mut bytes: &[u8], chunk: &mut Chunk) -> Result<(Head, Vec<Bucketed
         true => Ok((Head { route, book }, buckets)),
         false => Err(damaged()),
     }
-}
-
-/// What a topic does not use is zero, and takes no space.
-///
-/// | Topic | `id` | `other` | `number` | `label` |
-/// |---|---|---|---|---|
-/// | Equalities | The one in the higher shard | The other | | |
-/// | Offers | The id | | Its firings | Its label |
-/// | Requests | The id | The book | The ticket | |
-/// | Answers | | The book | The ticket | The label or set |
-/// | Links | The assignment | The key's hash | | |
-#[derive(Clone, Copy, Default)]
-pub struct Message {
-    pub id: u64,
-    pub other: u64,
-    pub number: u32,
-    pub label: [u8; 16],
-}
-
-pub struct Messages(pub Chunk);
-
-impl Messages {
-    pub fn new(messages: &[Message]) -> Self {
-        fn column<const N: usize>(all: &[Message], field: impl Fn(&Message) -> [u8; N]) -> Column {
-            match all.iter().all(|it| field(it) == [0; N]) {
-                true => Column::nulls(N, all.len()),
-                false => Column::from_values(all.iter().map(field).collect()),
-            }
-        }
-        let columns = vec![
-            column(messages, |it| it.id.to_le_bytes()),
-            column(messages, |it| it.other.to_le_bytes()),
-            column(messages, |it| it.number.to_le_bytes()),
-            column(messages, |it| it.label),
-        ];
-        Self(Chunk { columns })
-    }
-
-    pub fn iter(&self) -> impl Iterator<Item = Message> + Clone {
-        let [ids, others] = [0, 1].map(|at| self.0.columns[at].values::<8>());
-        let (numbers, labels) = (self.0.columns[2].values(), self.0.columns[3].values::<16>());
-        (0..self.0.rows()).map(move |row| {
-            let word = |words: &[[u8; 8]]| words.get(row).map_or(0, |it| u64::from_le_bytes(*it));
-            Message {
-                id: word(ids),
-                other: word(others),
-                number: numbers.get(row).map_or(0, |it| u32::from_le_bytes(*it)),
-                label: labels.get(row).copied().unwrap_or_default(),
-            }
-        })
-    }
-}
-
-/// The values of a column of ids.
-pub fn ids_in(column: &Column) -> impl ExactSizeIterator<Item = u64> {
-    column.values().iter().map(|&it| u64::from_le_bytes(it))
 }
 
 pub fn push_note(note: &impl Serialize, out: &mut Vec<u8>) -> Result<()> {

@@ -34,17 +34,20 @@ pub struct Search {
     /// The requests that it answers.
     reasons: Vec<Reason>,
     reports: bool,
+    /// A later search may connect the same ids.
+    is_repeated: bool,
     /// Each with whether it has yet to report its sizes.
     homes: Vec<(Range<u32>, bool)>,
     may_decline: bool,
 }
 
 impl Search {
-    pub fn new(ids: Ids, reasons: Vec<Reason>, reports: bool) -> Self {
+    pub fn new(ids: Ids, reasons: Vec<Reason>, reports: bool, is_repeated: bool) -> Self {
         Self {
             ids,
             reasons,
             reports,
+            is_repeated,
             homes: Vec::new(),
             may_decline: false,
         }
@@ -55,12 +58,17 @@ impl Search {
         self.reasons.iter().map(topic).collect()
     }
 
+    fn may_sum_offers(&self) -> bool {
+        self.is_repeated && self.homes.len() == 1
+    }
+
     /// The tasks of the next round. What they use up is taken out of `mail`.
     fn orders<P: Clone>(&mut self, mail: &mut Mailbox<P>, counts: &[u32]) -> Vec<Order<P>> {
         let (ids, requests, mut orders) = (self.ids, self.requests(), Vec::new());
         let news = [Topic::Equalities(ids), Topic::Offers(ids)];
         let kept = [Topic::KeptEqualities(ids), Topic::KeptOffers(ids)];
         let width = self.homes.first().map_or(1, |home| home.0.end);
+        let may_sum_offers = self.may_sum_offers();
         // No higher home has news, so none will come.
         let mut is_final = true;
         for (shards, unreported) in self.homes.iter_mut().rev() {
@@ -77,6 +85,7 @@ impl Search {
                 counts: counts.to_vec(),
                 reasons: self.reasons[..answered].to_vec(),
                 keeps: has_news && !orders.is_empty(),
+                may_sum_offers,
                 reports: is_final && std::mem::take(unreported),
                 may_decline: self.may_decline,
             };
@@ -95,7 +104,7 @@ impl Search {
 
 impl<R: Runner> Driver<'_, R> {
     /// Runs the searches side by side, and leaves their answers in the mailbox. The equalities and
-    /// offers stay there, since a later wave may add to them.
+    /// offers, or their sums, stay there, since a later wave may add to them.
     pub(super) async fn connect(
         &mut self,
         activity: &'static str,
@@ -122,6 +131,11 @@ impl<R: Runner> Driver<'_, R> {
             }
         }
         for search in searches {
+            let (offers, sums) = (Topic::Offers(search.ids), Topic::KeptOffers(search.ids));
+            if search.may_sum_offers() && mail.has(sums, &ALL) {
+                self.mailbox.remove(offers, &ALL);
+                self.mailbox.copy_as(&mail, sums, offers);
+            }
             for &reason in &search.reasons {
                 (self.mailbox).remove(Topic::Requests(search.ids, reason), &ALL);
                 self.mailbox.copy(&mail, Topic::Answers(reason));

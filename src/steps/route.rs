@@ -7,7 +7,8 @@ use std::sync::Arc;
 use super::dispatch::Itinerary;
 use super::grid::{Ids, Reason, Topic};
 use super::inbox::{Answers, Parcels};
-use super::parcel::{Head, Message, damaged};
+use super::messages::{self, ids_in};
+use super::parcel::{Head, damaged};
 use super::task::{Receipt, Setup, Task};
 use crate::analysis::{Analysis, ClassId, Evidence, RouteId, Routing, Source, StageId};
 use crate::error::Result;
@@ -122,14 +123,10 @@ fn link(
 ) -> Result<()> {
     let mut links = Vec::new();
     for_each_link(&itinerary.route, &chunk, |row, hash| {
-        links.push(Message {
-            id: id(row),
-            other: hash,
-            ..Message::default()
-        });
+        links.push([hash, id(row)]);
     });
     let mut outbox = task.outbox.lock();
-    outbox.tell(Topic::Links, links.into_iter())?;
+    outbox.tell(Topic::Links, &messages::pairs(&links))?;
     let tickets = outbox.ask(Ids::Sets, Reason::Set, (0..chunk.rows()).map(id))?;
     (chunk.columns).push(Column::from_numbers(tickets.into_iter()));
     outbox.park_assignments(Topic::Linked, itinerary.route.id, &chunk)
@@ -141,8 +138,8 @@ pub async fn match_links(task: Arc<Task>, mut links: Parcels) -> Result<Receipt>
     let (mut firsts, mut numbers, mut new) = (Vec::new(), Vec::new(), Vec::new());
     while let Some(links) = task.next_messages(&mut links).await? {
         // The bits that chose the shard are at the other end.
-        let (hashes, ids): (Vec<u32>, Vec<u64>) =
-            links.iter().map(|it| (it.other as u32, it.id)).unzip();
+        let hashes = Vec::from_iter(ids_in(&links.columns[0]).map(|it| it as u32));
+        let ids = Vec::from_iter(ids_in(&links.columns[1]));
         table.number(&hashes, &mut numbers, &mut new);
         firsts.extend(new.iter().map(|&at| ids[at as usize]));
         let pairs = (numbers.iter().zip(ids)).map(|(&number, id)| [firsts[number as usize], id]);
