@@ -1,6 +1,7 @@
 //! The `WHERE` of a rule: its expression, and the warnings about it.
 
 use std::collections::HashMap;
+use std::ops::ControlFlow;
 
 use arrow::datatypes::{DataType, Field};
 use datafusion::common::tree_node::{Transformed, TreeNode};
@@ -8,6 +9,7 @@ use datafusion::common::{DFSchema, DFSchemaRef};
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::utils::split_conjunction;
 use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, Operator, cast, ident};
+use datafusion::sql::sqlparser::ast;
 
 use super::Sources;
 use super::dependency::not_in_body;
@@ -35,6 +37,7 @@ pub fn schema_for<'a>(
 
 /// The condition as a boolean expression over the columns of [`schema_for`].
 pub fn plan(written: &OverVariables, schema: &DFSchemaRef, sources: &Sources) -> Result<Expr> {
+    refuse_bare_variables(written, schema)?;
     let bound = expression(&written.expression, schema, sources).map_err(|error| {
         error.hint(
             "a condition is an expression over the body's ?variables, with text in single quotes",
@@ -49,6 +52,32 @@ pub fn plan(written: &OverVariables, schema: &DFSchemaRef, sources: &Sources) ->
                 .at(written.expression.text.span()),
         ),
     }
+}
+
+/// A bare word is a constant in an atom, so it must not pass for a variable here.
+fn refuse_bare_variables(written: &OverVariables, schema: &DFSchemaRef) -> Result<()> {
+    let bare = ast::visit_expressions(&written.expression.ast, |part| {
+        let ast::Expr::Identifier(word) = part else {
+            return ControlFlow::Continue(());
+        };
+        let is_marked =
+            word.quote_style.is_some() && written.variables.iter().any(|it| it.text == word.value);
+        let mut names = schema.fields().iter().map(|it| it.name());
+        match names.find(|it| !is_marked && it.eq_ignore_ascii_case(&word.value)) {
+            Some(name) => ControlFlow::Break((name, word.value.clone())),
+            None => ControlFlow::Continue(()),
+        }
+    });
+    let ControlFlow::Break((name, word)) = bare else {
+        return Ok(());
+    };
+    Err(Error::new(format!(
+        "{word} in a condition is neither a variable nor a value"
+    ))
+    .hint(format!(
+        "write ?{name} for the variable, or '{word}' for the text"
+    ))
+    .at(written.expression.text.span()))
 }
 
 /// The two sides of an equality.

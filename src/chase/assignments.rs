@@ -6,6 +6,7 @@ use crate::error::Result;
 use crate::index::IndexVec;
 use crate::label::{self, Stored};
 use crate::rows::{LargeColumn, Slice, pieces};
+use crate::shuffle::weight_at;
 use crate::threads;
 
 pub struct Assignments<'a> {
@@ -88,10 +89,7 @@ impl<'a> Assignments<'a> {
 
     /// How many assignments a row stands for.
     pub fn weight(&self, row: usize) -> u32 {
-        let bytes = self.optional(self.plan.weight_column, row);
-        bytes
-            .and_then(<[u8]>::first_chunk)
-            .map_or(1, |bytes| u32::from_ne_bytes(*bytes))
+        (self.plan.weight_column).map_or(1, |column| weight_at(&self.columns[column], row))
     }
 
     /// The label that each row gives to a slot. A shared unknown that came without one has none.

@@ -9,10 +9,8 @@ impl Bits {
         Self((0..count.div_ceil(64)).map(|_| AtomicU64::new(0)).collect())
     }
 
-    /// Returns whether it was there already.
-    pub fn insert(&self, number: u32) -> bool {
-        let bit = 1 << (number % 64);
-        self.0[number as usize / 64].fetch_or(bit, Relaxed) & bit != 0
+    pub fn insert(&self, number: u32) {
+        self.0[number as usize / 64].fetch_or(1 << (number % 64), Relaxed);
     }
 
     pub fn contains(&self, number: u32) -> bool {

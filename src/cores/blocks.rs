@@ -6,14 +6,15 @@ use std::hint::select_unpredictable;
 use std::ops::Range;
 use std::sync::Arc;
 
+use arrow::array::RecordBatch;
 use arrow::buffer::BooleanBuffer;
 use futures::{StreamExt, TryStreamExt};
 
 use super::bits::Bits;
-use super::facts::{self, Rows};
+use super::facts::{self, Rows, Value};
 use super::fold;
 use super::layout::Layout;
-use super::members::{BLANK, Cell, Cells, Members, is_movable};
+use super::members::{BLANK, Cell, Members, is_movable};
 use super::parts::Parts;
 use super::retain;
 use super::workspace::{Sorter, Workspace};
@@ -25,16 +26,17 @@ use crate::rows::{Chunk, Column, Dictionary, LargeColumn};
 use crate::shuffle::{Lane, Piece, mix};
 use crate::threads;
 
-/// The columns of a row in a bucket: its number and its part. Its cells follow.
+/// The columns of a row in a bucket: its number, its part and its rank. Its cells follow.
 const NUMBER: usize = 0;
 const PART: usize = 1;
-const FIRST_CELL: usize = 2;
+const RANK: usize = 2;
+const FIRST_CELL: usize = 3;
 
 /// Stands for the fixed cells of a table that has none.
 const NOTHING_FIXED: Cell = 2;
 
 /// What a bucket takes while it is searched, for each byte of its rows.
-const WORKING_BYTES: usize = 6;
+const WORKING_BYTES: usize = 7;
 
 /// What the searches of one thread have found, by places among all [`Members`].
 #[derive(Default)]
@@ -57,9 +59,10 @@ pub async fn remove(
     let space = Workspace::new(draft);
     let parts = Arc::new(Parts::find(&space, &all).await?);
     for (place, members) in all.iter().enumerate() {
-        let parts = Arc::clone(&parts);
-        let sort =
-            move |first, cells, [sorter]: &mut [Sorter; 1]| sort(&parts, first, cells, sorter);
+        let (parts, own) = (Arc::clone(&parts), Arc::clone(members));
+        let sort = move |first, batch: &RecordBatch, [sorter]: &mut [Sorter; 1]| {
+            sort(&parts, &own, first, batch, sorter)
+        };
         space.scan(members, [Lane::OfPass(place)], sort).await?;
     }
     drop(parts);
@@ -90,14 +93,22 @@ pub async fn remove(
 }
 
 /// Sends the rows of a batch that are worth a search to the buckets of their parts.
-fn sort(parts: &Parts, first: u32, cells: Cells, sorter: &mut Sorter) {
-    let (rows, parts) = parts.of(first..first + cells.rows as u32);
+fn sort(
+    parts: &Parts,
+    members: &Members,
+    first: u32,
+    batch: &RecordBatch,
+    sorter: &mut Sorter,
+) -> Result<()> {
+    let (rows, parts) = parts.of(first..first + batch.num_rows() as u32);
     if rows.is_empty() {
-        return;
+        return Ok(());
     }
+    let (cells, ranks) = (members.cells(batch)?, members.ranks(batch, &rows));
     let mut columns = vec![
         Column::from_numbers(rows.iter().map(|row| first + row)),
         Column::from_numbers(parts.iter().copied()),
+        Column::from_values(ranks.into_iter().map(u64::to_le_bytes).collect()),
     ];
     let take = |cells: &Vec<Cell>| {
         let taken = rows.iter().map(|&it| cells[it as usize].to_le_bytes());
@@ -107,6 +118,7 @@ fn sort(parts: &Parts, first: u32, cells: Cells, sorter: &mut Sorter) {
     columns.push(cells.fixed.as_ref().map_or_else(absent, take));
     columns.extend(cells.optional.iter().chain(&cells.ties).map(take));
     sorter.push(&Chunk { columns }, parts.iter().map(|&it| mix(it.into())));
+    Ok(())
 }
 
 fn search_all(
@@ -132,7 +144,7 @@ fn search_all(
         for (place, folded) in folded.into_iter().enumerate() {
             (found.unfinished).extend(folded.is_unfinished.then_some(place));
             (found.changed).extend((!folded.removed.is_empty()).then_some(place));
-            (folded.removed.into_iter()).for_each(|number| _ = removed.insert(number));
+            (folded.removed.into_iter()).for_each(|number| removed.insert(number));
         }
         Ok(())
     };
@@ -142,7 +154,7 @@ fn search_all(
 /// The tables of a bucket, and for each value whether it is an unknown that may move.
 fn load(all: &[Arc<Members>], pieces: Vec<Vec<Piece>>) -> Result<(Vec<Rows>, Vec<bool>)> {
     let count = pieces.iter().flatten().map(Piece::bytes).sum::<usize>() / size_of::<Cell>();
-    let mut values = Dictionary::new(LargeColumn::new(size_of::<Cell>()), count / 2);
+    let mut values = Dictionary::new(LargeColumn::new(size_of::<Cell>()), count);
     // This makes zero the number of a blank.
     let blank = <Column>::from_values(vec![BLANK.to_le_bytes()]);
     values.intern(&blank, 0..1, &mut Vec::new());
@@ -161,6 +173,18 @@ fn load(all: &[Arc<Members>], pieces: Vec<Vec<Piece>>) -> Result<(Vec<Rows>, Vec
     let mut is_free = Vec::from_iter(cells.map(|&it| is_movable(Cell::from_le_bytes(it))));
     let pinned = pinned.into_iter().filter(|&it| it != facts::BLANK);
     pinned.for_each(|value| is_free[value as usize] = false);
+    // A shared unknown can become the NULL of a SURROGATE OPTIONAL column, which so needs a number.
+    for (rows, members) in tables.iter_mut().zip(all) {
+        let (width, ties) = (rows.width.max(1), members.ties());
+        let cells = rows
+            .cells
+            .chunks_mut(width)
+            .flat_map(|row| &mut row[width - ties..]);
+        for cell in cells.filter(|it| **it == facts::BLANK) {
+            *cell = is_free.len() as Value;
+            is_free.push(true);
+        }
+    }
     Ok((tables, is_free))
 }
 
@@ -168,7 +192,8 @@ fn append(rows: &mut Rows, values: &mut Dictionary, chunk: &Chunk, range: Range<
     let (columns, first) = (&chunk.columns, rows.numbers.len());
     rows.width = columns.len() - FIRST_CELL;
     (rows.numbers).extend(columns[NUMBER].numbers::<u32>(range.clone()));
-    rows.ranks.resize(rows.numbers.len(), 0);
+    let ranks = columns[RANK].values()[range.clone()].iter();
+    (rows.ranks).extend(ranks.map(|&it| [u64::from_le_bytes(it), 0]));
     rows.cells.resize(rows.numbers.len() * rows.width, 0);
     // Each part has values of its own, so that no search depends on what else is in its bucket.
     let parts = columns[PART].numbers::<u32>(range.clone());
@@ -179,7 +204,7 @@ fn append(rows: &mut Rows, values: &mut Dictionary, chunk: &Chunk, range: Range<
         let salted = cells.map(|((row, salt), rank)| {
             let cell =
                 (column.values().get(row)).map_or(NOTHING_FIXED, |&it| Cell::from_le_bytes(it));
-            *rank = mix(*rank ^ (cell >> 32) as u64);
+            rank[1] = mix(rank[1] ^ (cell >> 32) as u64);
             select_unpredictable(cell == BLANK, BLANK, cell ^ salt).to_le_bytes()
         });
         let salted = <Column>::from_values(salted.collect());

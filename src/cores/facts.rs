@@ -21,8 +21,8 @@ pub struct Rows {
     pub width: usize,
     /// Row after row.
     pub cells: Vec<Value>,
-    /// A hash of each row.
-    pub ranks: Vec<u64>,
+    /// Each with a hash of the row, which decides among those of one rank.
+    pub ranks: Vec<[u64; 2]>,
     /// Those that they have among the rows of all tables.
     pub numbers: Vec<u32>,
 }
@@ -56,8 +56,14 @@ impl Facts {
     }
 
     fn add_table(&mut self, rows: Rows) {
-        let mut order = Vec::from_iter(rows.ranks.into_iter().zip(0_u32..));
+        let mut order = Vec::from_iter(rows.ranks.iter().map(|it| it[0]).zip(0_u32..));
         order.sort_unstable_by_key(|it| it.0);
+        for equals in order
+            .chunk_by_mut(|a, b| a.0 == b.0)
+            .filter(|it| it.len() > 1)
+        {
+            equals.sort_unstable_by_key(|it| rows.ranks[it.1 as usize][1]);
+        }
         for row in order.into_iter().map(|it| it.1 as usize) {
             (self.cells).extend(rows.cells[row * rows.width..][..rows.width].iter().copied());
             self.rows.push(self.cells.len());

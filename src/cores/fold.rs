@@ -7,6 +7,7 @@
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
+use std::hint::select_unpredictable;
 
 use super::facts::{BLANK, Fact, Facts, Rows, Value};
 use crate::error::Result;
@@ -166,9 +167,13 @@ impl<'a> Search<'a> {
 
     /// The shortest list that has every image that `fact` can still get.
     fn shortest_list(&self, fact: Fact) -> &'a [Fact] {
-        let known = self.images_in(fact).filter(|&(image, _)| image != FREE);
-        let lists = known.map(|(image, _)| self.facts.with(image));
-        lists.min_by_key(|list| list.len()).unwrap_or_default()
+        let mut shortest: &[Fact] = &[];
+        for (image, _) in self.images_in(fact).filter(|&(image, _)| image != FREE) {
+            let list = self.facts.with(image);
+            let is_shorter = shortest.is_empty() | (list.len() < shortest.len());
+            shortest = select_unpredictable(is_shorter, list, shortest);
+        }
+        shortest
     }
 
     fn turn(&self, fact: Fact) -> Option<Turn> {

@@ -40,7 +40,6 @@ pub struct Cells {
     pub optional: Vec<Vec<Cell>>,
     /// Those of the columns whose unknowns tie rows into blocks.
     pub ties: Vec<Vec<Cell>>,
-    pub rows: usize,
 }
 
 fn ties_rows(column: &Column) -> bool {
@@ -99,12 +98,31 @@ impl Members {
         self.pinning.is_none() && !self.layout.columns.iter().any(is_fixed)
     }
 
+    /// Of rows that could each take the other's place, that with the lowest rank stays. It comes from
+    /// the row's shared labels alone, so no other row has a say in it, and the rows of a block agree.
+    pub fn ranks(&self, batch: &RecordBatch, rows: &[u32]) -> Vec<u64> {
+        let mut ranks = vec![0_u64; rows.len()];
+        for column in self.layout.columns.iter().filter(|it| it.is_linked) {
+            let labels = column.labels(batch);
+            for (rank, &row) in ranks.iter_mut().zip(rows) {
+                *rank = rank.wrapping_add(labels.get(row as usize).unwrap_or(0) as u64);
+            }
+        }
+        ranks
+    }
+
+    /// How many of the columns of its [`Cells`] are ties.
+    pub fn ties(&self) -> usize {
+        self.layout
+            .columns
+            .iter()
+            .filter(|it| ties_rows(it))
+            .count()
+    }
+
     pub fn cells(&self, batch: &RecordBatch) -> Result<Cells> {
         let (columns, rows) = (&self.layout.columns, batch.num_rows());
-        let mut cells = Cells {
-            rows,
-            ..Cells::default()
-        };
+        let mut cells = Cells::default();
         let unknowns = |column: &Column| {
             let labels = column.labels(batch);
             Vec::from_iter((0..rows).map(|row| labels.get(row).map_or(BLANK, |it| it | 1)))

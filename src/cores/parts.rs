@@ -8,6 +8,13 @@
 //! lives(Ada, #1), home(#1, Oslo)      joins all that live as Ada, but not all homes in Oslo
 //! ```
 //!
+//! Where an unknown can become a constant, that connects the image, and so has to join its rows too.
+//! If such a constant is common, it is better that each row of a block joins a group of its own:
+//!
+//! ```text
+//! lives(Ada, #1), votes(Ada, #1)      may become lives(Ada, Oslo), votes(Ada, Oslo)
+//! ```
+//!
 //! Groups are told apart by short hashes, since a collision merely makes a part larger. Blocks are
 //! exact: if two were taken for one, only one of them would get its group.
 
@@ -16,21 +23,24 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
+use arrow::array::RecordBatch;
 use datafusion::execution::memory_pool::MemoryReservation;
 
 use super::bits::Bits;
-use super::members::{BLANK, Cell, Cells, Members};
+use super::members::{BLANK, Cell, Cells, Members, is_movable};
 use super::workspace::{Sorter, Workspace};
 use crate::error::Result;
 use crate::exec::{Caller, blocking};
 use crate::rows::{
     AHEAD, Chunk, Column, Dictionary, IdTable, LargeColumn, NONE, extend_where, prefetch,
 };
-use crate::shuffle::{Lane, Piece, Sets, link_chunk, mix, read_links};
+use crate::shuffle::{Lane, Piece, Sets, join_links, link_chunk, mix, read_links};
 use crate::threads;
 
 const TIES: Lane = Lane::OfPass(0);
 const GROUPS: Lane = Lane::OfPass(1);
+/// The constants in columns whose unknowns tie rows.
+const CONSTANTS: Lane = Lane::OfPass(2);
 
 const BATCH: usize = 1 << 13;
 /// What a group takes while its bucket is worked on.
@@ -39,6 +49,8 @@ const GROUP_BYTES: usize = 48;
 const MOST_HELD: usize = 1 << 18;
 /// The choice of a block that has no constant.
 const NO_GROUP: u32 = u32::MAX;
+/// That of a row which cannot move. No group has this key.
+const NO_NEED: u32 = 0;
 
 pub struct Parts {
     sets: Sets<u32>,
@@ -51,14 +63,18 @@ impl Parts {
     pub async fn find(space: &Arc<Workspace>, all: &[Arc<Members>]) -> Result<Self> {
         let count = all.last().map_or(0, |it| it.numbers.end as usize);
         let memory = space.reserve(count * 4 + count / 2)?;
+        let unmoving = Arc::new(Bits::new(count));
         for members in all {
-            let table = members.layout.table as u64;
-            let sort = move |first, cells: Cells, [ties, groups]: &mut [Sorter; 2]| {
-                (cells.ties.into_iter()).for_each(|cells| tie(cells, first, ties));
-                let constants = cells.fixed.into_iter().chain(cells.optional);
-                constants.for_each(|cells| link(cells, first, table, groups));
+            let (own, unmoving) = (Arc::clone(members), Arc::clone(&unmoving));
+            let sort = move |first, batch: &RecordBatch, sorters: &mut [Sorter; 3]| {
+                let (cells, table) = (own.cells(batch)?, own.layout.table as u64);
+                let moves = |row: usize| cells.ties.iter().any(|it| is_movable(it[row]));
+                let rows = (0..batch.num_rows()).filter(|&row| !moves(row));
+                rows.for_each(|row| unmoving.insert(first + row as u32));
+                sort(&cells, first, table, sorters);
+                Ok(())
             };
-            space.scan(members, [TIES, GROUPS], sort).await?;
+            space.scan(members, [TIES, GROUPS, CONSTANTS], sort).await?;
         }
         let (space, all) = (Arc::clone(space), all.to_vec());
         blocking(move |caller| {
@@ -71,7 +87,7 @@ impl Parts {
             joiner.for_each_bucket(&ties, |pieces| joiner.join_ties(pieces))?;
             drop(ties);
             joiner.sets.flatten();
-            joiner.join_groups(&all)?;
+            joiner.join_groups(&all, &unmoving)?;
             joiner.sets.flatten();
             Ok(Self {
                 crowded: joiner.crowded(&all)?,
@@ -89,31 +105,43 @@ impl Parts {
     }
 }
 
-/// The cells that are not blank, and the numbers of their rows.
-fn present(mut cells: Vec<Cell>, first: u32) -> (Vec<Cell>, Vec<u32>) {
-    let mut members = Vec::from_iter(first..first + cells.len() as u32);
-    if cells.contains(&BLANK) {
-        members.retain(|it| cells[(it - first) as usize] != BLANK);
-        cells.retain(|&it| it != BLANK);
+/// `first` is the number of the first row, and `table` that of their table.
+fn sort(cells: &Cells, first: u32, table: u64, [ties, groups, constants]: &mut [Sorter; 3]) {
+    for cells in &cells.ties {
+        tie(cells, first, ties);
+        link(cells, first, u64::MAX, constants);
     }
-    (cells, members)
+    let all = cells.fixed.iter().chain(&cells.optional).chain(&cells.ties);
+    all.for_each(|cells| link(cells, first, table, groups));
 }
 
-/// Sends each cell with the number of its row.
-fn tie(cells: Vec<Cell>, first: u32, sorter: &mut Sorter) {
-    let (cells, members) = present(cells, first);
+/// The numbers of the rows whose cells are `wanted`, and those cells.
+fn select(
+    cells: &[Cell],
+    first: u32,
+    wanted: impl Fn(Cell) -> bool,
+) -> (Vec<u32>, impl Iterator<Item = Cell> + Clone) {
+    let mut rows = Vec::new();
+    let all = cells.iter().enumerate();
+    extend_where(&mut rows, all.map(|(row, &it)| (row as u32, wanted(it))));
+    let members = rows.iter().map(|row| first + row).collect();
+    (members, rows.into_iter().map(|row| cells[row as usize]))
+}
+
+/// Sends each unknown with the number of its row.
+fn tie(cells: &[Cell], first: u32, sorter: &mut Sorter) {
+    let (members, cells) = select(cells, first, is_movable);
     let columns = vec![
         Column::from_numbers(members.into_iter()),
-        Column::from_values(cells.iter().map(|it| it.to_le_bytes()).collect()),
+        Column::from_values(cells.clone().map(Cell::to_le_bytes).collect()),
     ];
-    let hashes = cells.iter().map(|it| mix((it >> 64) as u64));
-    sorter.push(&Chunk { columns }, hashes);
+    sorter.push(&Chunk { columns }, cells.map(|it| mix((it >> 64) as u64)));
 }
 
-/// Sends a link for each cell. Only those of one `table` can meet.
-fn link(cells: Vec<Cell>, first: u32, table: u64, sorter: &mut Sorter) {
-    let (cells, members) = present(cells, first);
-    let hashes = Vec::from_iter(cells.iter().map(|it| mix((it >> 32) as u64 ^ table)));
+/// Sends a link for each constant. Only those with one `salt` can meet.
+fn link(cells: &[Cell], first: u32, salt: u64, sorter: &mut Sorter) {
+    let (members, cells) = select(cells, first, |it| it != BLANK && !is_movable(it));
+    let hashes = Vec::from_iter(cells.map(|it| mix((it >> 32) as u64 ^ salt)));
     sorter.push(&link_chunk(&hashes, members), hashes.iter().copied());
 }
 
@@ -137,6 +165,30 @@ impl Groups<'_> {
             self.table.number(hashes, &mut groups, &mut new);
             visit(&self.keys, &groups, &members);
         })
+    }
+}
+
+/// For each row, the key of the group that it is to join.
+struct Choices(Vec<AtomicU32>);
+
+impl Choices {
+    fn get(&self, row: u32) -> u32 {
+        self.0[row as usize].load(Relaxed)
+    }
+
+    /// That of one of `rows`, in a loop over all.
+    #[inline]
+    fn of(&self, rows: &[u32], at: usize) -> &AtomicU32 {
+        (rows.get(at + AHEAD).iter()).for_each(|&&later| prefetch(&self.0, later as usize));
+        &self.0[rows[at] as usize]
+    }
+
+    #[inline]
+    fn lower(&self, rows: &[u32], at: usize, key: u32) {
+        let choice = self.of(rows, at);
+        if key < choice.load(Relaxed) {
+            choice.fetch_min(key, Relaxed);
+        }
     }
 }
 
@@ -222,35 +274,82 @@ impl Joiner<'_> {
     }
 
     /// The sets are blocks before this, and parts after it.
-    fn join_groups(&self, all: &[Arc<Members>]) -> Result<()> {
-        let (count, links) = (self.sets.len(), self.space.store.take(GROUPS));
-        let _memory = self.space.reserve(count * 4)?;
-        // For each row, the key of its block's smallest group.
-        let choices = Vec::from_iter((0..count).map(|_| AtomicU32::new(NO_GROUP)));
-        let choice = |members: &[u32], at: usize| {
-            (members.get(at + AHEAD).iter()).for_each(|&&later| prefetch(&choices, later as usize));
-            &choices[members[at] as usize]
+    fn join_groups(&self, all: &[Arc<Members>], unmoving: &Bits) -> Result<()> {
+        let [links, constants] = [GROUPS, CONSTANTS].map(|lane| self.space.store.take(lane));
+        let _memory = self.space.reserve(self.sets.len() * 4)?;
+        let choices = self.smallest_groups(&links, unmoving)?;
+        let commonest = AtomicU32::new(0);
+        self.for_each_bucket(&constants, |pieces| {
+            let keys = self.groups(pieces)?.keys;
+            commonest.fetch_max(keys.into_iter().max().unwrap_or(0), Relaxed);
+            Ok(())
+        })?;
+        let tables = all.iter().filter(|it| it.pinning.is_none());
+        let mut rows = tables.flat_map(|it| it.numbers.clone());
+        let is_by_block = rows.any(|it| choices.get(it) > commonest.load(Relaxed));
+        if is_by_block {
+            self.choose_by_block(&choices)?;
+            self.for_each_bucket(&constants, |pieces| join_links(&self.sets, pieces))?;
+        }
+        self.join_chosen(&links, &choices)?;
+        // A block without constants may fold onto any rows of its tables.
+        for members in all.iter().filter(|it| it.are_all_alike()) {
+            let (rows, first) = (members.numbers.clone(), members.numbers.start);
+            if (rows.clone()).any(|it| choices.get(it) == NO_GROUP) {
+                self.for_each_run(rows, |run, _| {
+                    (self.sets).union_all(&mut Vec::from_iter(run.map(|it| [first, it])));
+                })?;
+            }
+        }
+        Ok(())
+    }
+
+    fn smallest_groups(&self, links: &[Piece], unmoving: &Bits) -> Result<Choices> {
+        let first = |row| {
+            if unmoving.contains(row) {
+                NO_NEED
+            } else {
+                NO_GROUP
+            }
         };
-        self.for_each_bucket(&links, |pieces| {
+        let choices = Choices(
+            (0..self.sets.len() as u32)
+                .map(first)
+                .map(AtomicU32::new)
+                .collect(),
+        );
+        self.for_each_bucket(links, |pieces| {
             self.groups(pieces)?
                 .for_each_batch(|keys, groups, members| {
-                    let blocks = self.sets.roots(members.iter().copied());
                     for (at, &group) in groups.iter().enumerate() {
-                        choice(&blocks, at).fetch_min(keys[group as usize], Relaxed);
+                        choices.lower(members, at, keys[group as usize]);
                     }
                 })
         })?;
-        self.for_each_run(0..count as u32, |run, blocks| {
-            for (at, member) in run.enumerate() {
-                choices[member as usize].store(choice(&blocks, at).load(Relaxed), Relaxed);
-            }
+        Ok(choices)
+    }
+
+    /// Gives each row the least choice of its block.
+    fn choose_by_block(&self, choices: &Choices) -> Result<()> {
+        let all = 0..self.sets.len() as u32;
+        self.for_each_run(all.clone(), |run, blocks| {
+            (run.enumerate()).for_each(|(at, row)| choices.lower(&blocks, at, choices.get(row)));
         })?;
-        self.for_each_bucket(&links, |pieces| {
+        self.for_each_run(all, |run, blocks| {
+            for (at, row) in run.enumerate() {
+                choices.0[row as usize].store(choices.of(&blocks, at).load(Relaxed), Relaxed);
+            }
+        })
+    }
+
+    /// Joins the rows of each group that some row has chosen.
+    fn join_chosen(&self, links: &[Piece], choices: &Choices) -> Result<()> {
+        self.for_each_bucket(links, |pieces| {
             let mut bucket = self.groups(pieces)?;
             let mut choosers = vec![NONE; bucket.keys.len()];
             bucket.for_each_batch(|keys, groups, members| {
                 for (at, &group) in groups.iter().enumerate() {
-                    let is_chosen = choice(members, at).load(Relaxed) == keys[group as usize];
+                    let is_chosen = choices.of(members, at).load(Relaxed) == keys[group as usize];
                     let chooser = &mut choosers[group as usize];
                     *chooser = select_unpredictable(is_chosen, members[at], *chooser);
                 }
@@ -265,28 +364,26 @@ impl Joiner<'_> {
                 );
                 self.sets.union_all(&mut pairs);
             })
-        })?;
-        // A block without constants may fold onto any rows of its tables.
-        for members in all.iter().filter(|it| it.are_all_alike()) {
-            let (rows, first) = (members.numbers.clone(), members.numbers.start);
-            if (rows.clone()).any(|it| choices[it as usize].load(Relaxed) == NO_GROUP) {
-                self.for_each_run(rows, |run, _| {
-                    (self.sets).union_all(&mut Vec::from_iter(run.map(|it| [first, it])));
-                })?;
-            }
-        }
-        Ok(())
+        })
     }
 
     fn crowded(&self, all: &[Arc<Members>]) -> Result<Bits> {
         let crowded = Bits::new(self.sets.len());
-        for members in all.iter().filter(|it| it.pinning.is_none()) {
-            let seen = Bits::new(self.sets.len());
-            self.for_each_run(members.numbers.clone(), |_, parts| {
-                let again = parts.into_iter().filter(|&part| seen.insert(part));
-                again.for_each(|part| _ = crowded.insert(part));
-            })?;
-        }
+        let tables = all.iter().filter(|it| it.pinning.is_none()).collect();
+        threads::for_each(self.space.threads, tables, |members| {
+            let (rows, mut seen) = (&members.numbers, vec![0_u64; self.sets.len().div_ceil(64)]);
+            let mut again = Vec::new();
+            rows.clone().step_by(BATCH).try_for_each(|start| {
+                let parts = self.sets.roots((start..rows.end).take(BATCH)).into_iter();
+                let parts = parts.map(|part| {
+                    let (word, bit) = (&mut seen[part as usize / 64], 1 << (part % 64));
+                    (part, std::mem::replace(word, *word | bit) & bit != 0)
+                });
+                extend_where(&mut again, parts);
+                again.drain(..).for_each(|part| crowded.insert(part));
+                self.caller.check()
+            })
+        })?;
         Ok(crowded)
     }
 }

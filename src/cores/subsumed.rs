@@ -23,7 +23,7 @@ use crate::output::{Draft, streams};
 use crate::report::Report;
 use crate::rows::{extend_where, warm};
 
-/// The rows whose lookups are under way together.
+/// The paths whose lookups are under way together.
 const CHUNK: usize = 2048;
 /// The rank of a hash of which no further row is kept.
 const GONE: u64 = 0;
@@ -133,16 +133,16 @@ impl Candidates {
     ) -> (Vec<usize>, Vec<u64>) {
         let rows = Vec::from_iter((0..hashes.len()).filter(|&row| self.is_in_share(hashes[row])));
         hashes.retain(|&hash| self.is_in_share(hash));
-        // The first label of a blank decides. A SURROGATE column has labels whatever `labels` says,
-        // so the same ids stay.
-        let (columns, mut open) = (&self.layout.columns, self.open.clone());
-        open.sort_by_key(|&it| (!columns[it].is_surrogate, it));
-        let mut ranks = vec![u64::MAX; rows.len()];
-        for column in open.into_iter().rev().map(|it| &columns[it]) {
+        // A rank is the first column that has a label for a blank, and then that label. SURROGATE
+        // columns come first: they have labels whatever `labels` says, so the same ids stay.
+        let (columns, mut ranks) = (&self.layout.columns, vec![u64::MAX; rows.len()]);
+        for &number in &self.open {
+            let column = &columns[number];
+            let place = 1 + number + columns.len() * usize::from(!column.is_surrogate);
             let (labels, blanks) = (column.labels(batch), column.blanks(batch));
             for (rank, &row) in ranks.iter_mut().zip(&rows) {
                 if let Some(label) = labels.get(row).filter(|_| blanks.value(row)) {
-                    *rank = (label >> 65) as u64 + 1;
+                    *rank = (*rank).min((place as u64) << 48 | (label >> 80) as u64);
                 }
             }
         }
@@ -167,42 +167,45 @@ impl Candidates {
     }
 
     fn subsume(&self, batch: &RecordBatch) -> Result<()> {
-        let (closed, rows) = (self.closed(batch), batch.num_rows());
         let columns = Vec::from_iter(self.open.iter().map(|&it| &self.layout.columns[it]));
         let blanks = Vec::from_iter(columns.iter().map(|it| it.blanks(batch)));
         let digests = Vec::from_iter(columns.iter().map(|_| OnceCell::new()));
-        let (mut paths, mut living) = (Vec::<Path>::new(), Vec::new());
-        let mut has_found = false;
-        for start in (0..rows).step_by(CHUNK) {
-            paths.extend((start..rows.min(start + CHUNK)).map(|row| Path {
-                row: row as u32,
-                hash: closed[row],
-                is_other: false,
+        let start = |(hash, row)| Path {
+            row,
+            hash,
+            is_other: false,
+        };
+        // The paths that are about to take each column. The longest go on first, since one row can
+        // have exponentially many.
+        let mut waiting = vec![Vec::new(); columns.len() + 1];
+        waiting[0].extend(self.closed(batch).into_iter().zip(0..).map(start));
+        let (mut living, mut has_found) = (Vec::new(), false);
+        while let Some(at) = waiting.iter().rposition(|it| !it.is_empty()) {
+            let Ok([paths, longer]) = waiting.get_disjoint_mut([at, at + 1]) else {
+                let others = waiting[at].drain(..).map(|it| it.hash);
+                let others = Vec::from_iter(others.filter(|&it| self.is_in_share(it)));
+                (self.ranks).find(&others, |_, least| (*least, has_found) = (GONE, true));
+                continue;
+            };
+            let is_alive = |path: Path| {
+                let (word, bit) = self.bit(path.hash);
+                (path, word.load(Relaxed) & bit != 0)
+            };
+            let paths = paths.drain(paths.len().saturating_sub(CHUNK)..);
+            extend_where(&mut living, paths.map(is_alive));
+            let (blank, is_last) = (columns[at].blank(), at + 1 == columns.len());
+            let is_blank = |path: &Path| blanks[at].value(path.row as usize);
+            let blanked = living.iter().map(|path| {
+                let is_other = path.is_other || !is_blank(path);
+                (path.with(blank, is_other), is_other || !is_last)
+            });
+            extend_where(longer, blanked);
+            // The way to the row itself ends here, so the last column is seldom hashed.
+            living.retain(|path| (path.is_other || !is_last) && !is_blank(path));
+            longer.extend(living.drain(..).map(|path| {
+                let digests = digests[at].get_or_init(|| columns[at].digests(batch));
+                path.with(digests[path.row as usize], path.is_other)
             }));
-            for (at, column) in columns.iter().enumerate() {
-                let is_alive = |path: Path| {
-                    let (word, bit) = self.bit(path.hash);
-                    (path, word.load(Relaxed) & bit != 0)
-                };
-                extend_where(&mut living, paths.drain(..).map(is_alive));
-                let (blank, is_last) = (column.blank(), at + 1 == columns.len());
-                let blanked = living.iter().map(|path| {
-                    let is_other = path.is_other || !blanks[at].value(path.row as usize);
-                    (path.with(blank, is_other), is_other || !is_last)
-                });
-                extend_where(&mut paths, blanked);
-                // The way to the row itself ends here, so the last column is seldom hashed.
-                living.retain(|path| {
-                    (path.is_other || !is_last) && !blanks[at].value(path.row as usize)
-                });
-                paths.extend(living.drain(..).map(|path| {
-                    let digests = digests[at].get_or_init(|| column.digests(batch));
-                    path.with(digests[path.row as usize], path.is_other)
-                }));
-            }
-            let others = paths.drain(..).map(|it| it.hash);
-            let others = Vec::from_iter(others.filter(|&it| self.is_in_share(it)));
-            (self.ranks).find(&others, |_, least| (*least, has_found) = (GONE, true));
         }
         self.has_found.fetch_or(has_found, Relaxed);
         Ok(())

@@ -2,12 +2,13 @@
 
 use std::sync::Arc;
 
+use arrow::array::RecordBatch;
 use datafusion::execution::SessionState;
 use datafusion::execution::memory_pool::{MemoryReservation, human_readable_size};
 use datafusion::physical_plan::metrics::{ExecutionPlanMetricsSet, SpillMetrics};
 use futures::TryStreamExt;
 
-use super::members::{Cells, Members};
+use super::members::Members;
 use super::reservation;
 use crate::error::{Error, ErrorKind, Result};
 use crate::output::{Draft, streams};
@@ -54,13 +55,13 @@ impl Workspace {
         })
     }
 
-    /// Reads `members` on all threads. `sort` is given the number of a batch's first row, its cells,
+    /// Reads `members` on all threads. `sort` is given the number of a batch's first row, the batch,
     /// and a sorter for each of `lanes`.
     pub async fn scan<const N: usize>(
         self: &Arc<Self>,
         members: &Arc<Members>,
         lanes: [Lane; N],
-        sort: impl Fn(u32, Cells, &mut [Sorter; N]) + Clone + Send + Sync + 'static,
+        sort: impl Fn(u32, &RecordBatch, &mut [Sorter; N]) -> Result<()> + Clone + Send + Sync + 'static,
     ) -> Result<()> {
         let work = |mut batches: streams::Numbered| {
             let (own, members, sort) = (Arc::clone(self), Arc::clone(members), sort.clone());
@@ -68,7 +69,7 @@ impl Workspace {
                 let mut sorters = lanes.map(Sorter::new);
                 while let Some((first, batch)) = batches.try_next().await? {
                     let first = members.numbers.start + first as u32;
-                    sort(first, members.cells(&batch)?, &mut sorters);
+                    sort(first, &batch, &mut sorters)?;
                     (sorters.iter_mut()).try_for_each(|it| it.flush(&own.store, own.chunk_rows))?;
                 }
                 (sorters.iter_mut()).try_for_each(|it| it.flush(&own.store, 1))

@@ -100,9 +100,7 @@ impl Draft {
 
     /// As [`Self::replace`] for a table that may change again: its rows are held, with this `schema`.
     pub async fn revise(&mut self, index: usize, schema: SchemaRef, rows: Vec<Rows>) -> Result<()> {
-        let room = self.memory_limit() / 8 / self.tables.len();
-        let rows = Vec::from_iter(rows.into_iter().map(|rows| conform(rows, &schema)));
-        let held = streams::hold(&self.state, schema, rows, room).await?;
+        let held = self.hold(schema, rows).await?;
         let table = &mut self.tables[index];
         ((table.rows, table.provider), self.parts[index]) = (held, None);
         Ok(())
@@ -114,11 +112,18 @@ impl Draft {
         if self.parts[index].is_none() {
             return Ok(Arc::clone(provider));
         }
-        let (schema, room) = (provider.schema(), self.memory_limit() / 8);
         let rows = streams::read(&self.state, &**provider, None).await?;
+        Ok(self.hold(provider.schema(), rows).await?.1)
+    }
+
+    async fn hold(
+        &self,
+        schema: SchemaRef,
+        rows: Vec<Rows>,
+    ) -> Result<(u64, Arc<dyn TableProvider>)> {
+        let room = self.memory_limit() / 8 / self.tables.len();
         let rows = Vec::from_iter(rows.into_iter().map(|rows| conform(rows, &schema)));
-        let held = streams::hold(&self.state, schema, rows, room / self.tables.len());
-        Ok(held.await?.1)
+        streams::hold(&self.state, schema, rows, room).await
     }
 
     /// Drops the companions of a table's columns.

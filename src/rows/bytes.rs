@@ -87,7 +87,8 @@ const KEYS: Words = [
     0xa409_3822_299f_31d0,
     0x082e_fa98_ec4e_6c89,
 ];
-const GOLDEN: u64 = 0x9e37_79b9_7f4a_7c15;
+/// An odd number whose multiples spread evenly.
+pub const GOLDEN: u64 = 0x9e37_79b9_7f4a_7c15;
 
 #[inline(always)]
 fn hash_words([a, b, c, d]: Words, len: usize, seed: u64) -> u64 {

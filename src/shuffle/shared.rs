@@ -11,7 +11,7 @@ use super::store::Piece;
 use crate::error::Result;
 use crate::index::{Idx, each};
 use crate::label::Handle;
-use crate::rows::{AHEAD, Chunk, Column, prefetch, warm};
+use crate::rows::{AHEAD, Chunk, Column, Offset, prefetch, warm};
 use crate::threads;
 
 const SHARDS: usize = 16;
@@ -43,7 +43,7 @@ impl Offers {
 
 /// How many firings a row stands for. NULL is one.
 #[inline]
-pub fn weight_at(weights: &Column, row: usize) -> u32 {
+pub fn weight_at<O: Offset>(weights: &Column<O>, row: usize) -> u32 {
     let bytes = weights.get(row).and_then(<[u8]>::first_chunk);
     bytes.map_or(1, |bytes| u32::from_ne_bytes(*bytes))
 }

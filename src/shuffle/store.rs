@@ -17,6 +17,9 @@ use crate::rows::{Chunk, Share, Slice, prefetch};
 /// Decoded rows gather in chunks of about this size.
 const DECODED_BYTES: usize = 1 << 20;
 
+/// Plain pieces with fewer rows than this are gathered like those.
+const FEW_ROWS: usize = 128;
+
 /// A page ends with the piece that takes it beyond this.
 const PAGE_BYTES: usize = 1 << 20;
 
@@ -76,31 +79,25 @@ impl Piece {
         matches!(self.place, Place::Disk(_))
     }
 
-    /// The rows of all `pieces`. Those that are encoded are read into `decoded`.
+    /// The rows of all `pieces`. Those that are encoded, or too few to loop over, are read into `decoded`.
     pub fn read<'a>(pieces: &'a [Self], decoded: &'a mut Vec<Chunk>) -> Result<Vec<Slice<'a>>> {
         let (mut slices, mut buffer) = (Vec::new(), Vec::new());
         let (mut rows_left, mut room) = (pieces.iter().map(Self::rows).sum::<usize>(), 0);
         for (index, piece) in pieces.iter().enumerate() {
             pieces.get(index + 2).into_iter().for_each(Self::prefetch);
             rows_left -= piece.rows();
-            let bytes = match &piece.place {
-                Place::Memory(resident, span) => match &resident.rows {
-                    Rows::Plain(chunk) => {
-                        slices.push((chunk, span.clone()));
-                        continue;
-                    }
-                    Rows::Encoded(bytes) => &bytes[span.clone()],
-                },
-                Place::Disk(page) => {
-                    page.read(&mut buffer)?;
-                    &buffer
-                }
-            };
+            if let Place::Memory(resident, span) = &piece.place
+                && let Rows::Plain(chunk) = &resident.rows
+                && (piece.rows() >= FEW_ROWS || pieces.len() == 1)
+            {
+                slices.push((chunk, span.clone()));
+                continue;
+            }
             match decoded.last_mut().filter(|_| piece.bytes <= room) {
-                Some(chunk) => chunk.decode(bytes)?,
+                Some(chunk) => piece.append_to(chunk, &mut buffer)?,
                 None => {
                     let mut chunk = Chunk::default();
-                    chunk.decode(bytes)?;
+                    piece.append_to(&mut chunk, &mut buffer)?;
                     let fitting = DECODED_BYTES * piece.rows() / piece.bytes.max(1);
                     chunk.reserve_like(fitting.min(piece.rows() + rows_left));
                     decoded.push(chunk);
@@ -113,15 +110,32 @@ impl Piece {
         Ok(slices)
     }
 
+    fn append_to(&self, chunk: &mut Chunk, buffer: &mut Vec<u8>) -> Result<()> {
+        match &self.place {
+            Place::Memory(resident, span) => match &resident.rows {
+                Rows::Plain(rows) => chunk.extend(rows, span.clone()),
+                Rows::Encoded(bytes) => chunk.decode(&bytes[span.clone()])?,
+            },
+            Place::Disk(page) => {
+                page.read(buffer)?;
+                chunk.decode(buffer)?;
+            }
+        }
+        Ok(())
+    }
+
     /// Pieces are short and far apart, so each is asked for while earlier ones are read.
     fn prefetch(&self) {
-        if let Place::Memory(resident, span) = &self.place
-            && let Rows::Encoded(bytes) = &resident.rows
-        {
-            span.clone()
-                .step_by(64)
-                .take(64)
-                .for_each(|at| prefetch(bytes, at));
+        let Place::Memory(resident, span) = &self.place else {
+            return;
+        };
+        let ask = |bytes: &[u8], span: Range<usize>| {
+            span.step_by(64).take(64).for_each(|at| prefetch(bytes, at));
+        };
+        match &resident.rows {
+            Rows::Encoded(bytes) => ask(bytes, span.clone()),
+            Rows::Plain(chunk) => (chunk.columns.iter().filter(|it| it.has_values()))
+                .for_each(|column| ask(column.data(), column.span(span.clone()))),
         }
     }
 }

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 
 use super::grid::{Grid, Ids, MOST_SHARD_BITS, Reason};
 use super::messages;
+use crate::rows::bytes::GOLDEN;
 use crate::rows::{Chunk, NONE, warm};
 
 /// A row that waits weighs this many times less than a ticket, whose answer is held in memory.
@@ -77,7 +78,7 @@ impl Desk {
             // An id that many rows of one batch have is asked about once.
             let mut recent = [(u64::MAX, 0); 1 << 10];
             Vec::from_iter(asked.iter().map(|&id| {
-                let entry = &mut recent[(id.wrapping_mul(0x9E37_79B9_7F4A_7C15) >> 54) as usize];
+                let entry = &mut recent[(id.wrapping_mul(GOLDEN) >> 54) as usize];
                 if entry.0 != id {
                     *entry = (id, issue(id));
                 }

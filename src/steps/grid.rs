@@ -4,9 +4,19 @@ use serde::{Deserialize, Serialize};
 
 use crate::analysis::SharedId;
 use crate::index::{Idx, each};
-use crate::shuffle::mix;
+use crate::rows::bytes::GOLDEN;
 
 pub const MOST_SHARD_BITS: u32 = 16;
+
+/// Each byte with its bits in reverse. Every message needs that, and x86 has no instruction for it.
+static REVERSED: [u8; 256] = {
+    let (mut all, mut byte) = ([0; 256], 0);
+    while byte < all.len() {
+        all[byte] = (byte as u8).reverse_bits();
+        byte += 1;
+    }
+    all
+};
 
 /// What one search connects.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -125,12 +135,14 @@ impl Grid {
     /// The shard whose bits are the last of `number`, in reverse.
     #[inline]
     pub fn reversed(&self, number: u32) -> u32 {
-        number.reverse_bits() >> (u32::BITS - self.shard_bits)
+        let [low, high, ..] = number.to_le_bytes().map(|it| REVERSED[usize::from(it)]);
+        u32::from(u16::from_be_bytes([low, high])) >> (MOST_SHARD_BITS - self.shard_bits)
     }
 
     #[inline]
     fn scramble(&self, sender: u32, row: u32) -> u32 {
-        self.shard_of_hash(mix(u64::from(sender) << 32 | u64::from(row)))
+        let hash = (u64::from(sender) << 32 | u64::from(row)).wrapping_mul(GOLDEN);
+        self.shard_of_hash((hash ^ hash >> 32).wrapping_mul(GOLDEN))
     }
 
     #[inline]

@@ -74,8 +74,8 @@ impl Merger {
     }
 
     fn push(&mut self, task: &Task, mut chunk: Chunk) -> Result<()> {
-        let naming = self.itinerary.route.naming.clone().ok_or_else(damaged)?;
-        let own = take_own(&naming, &mut chunk);
+        let naming = self.itinerary.route.naming.as_ref().ok_or_else(damaged)?;
+        let (own, weights) = (take_own(naming, &mut chunk), naming.weight_column);
         let verdict = match self.cache.skips(chunk.rows()) {
             true => Verdict::Pass,
             false => self.cache.prepare(&chunk),
@@ -94,7 +94,7 @@ impl Merger {
         self.weights.resize(self.rows.rows(), 0);
         for (row, &number) in numbers.iter().enumerate() {
             let weight = &mut self.weights[number as usize];
-            *weight = weight.saturating_add(weight_at(&chunk.columns[naming.weight_column], row));
+            *weight = weight.saturating_add(weight_at(&chunk.columns[weights], row));
         }
         for slot in &self.itinerary.shared {
             let firsts = self.rows.columns[slot.handle].values();

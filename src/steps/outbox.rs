@@ -246,10 +246,12 @@ impl Outbox {
     }
 
     fn flush_parcels(&mut self) -> Result<()> {
-        let batch = std::mem::take(&mut self.parcels);
+        let mut batch = std::mem::take(&mut self.parcels);
         if batch.addresses.is_empty() {
             return Ok(());
         }
+        // A shuffle writer counts the spare capacity too, and would spill sooner.
+        batch.bytes.shrink_to_fit();
         let offsets = OffsetBuffer::from_lengths(batch.lengths);
         let parcels = Arc::new(LargeBinaryArray::try_new(
             offsets,

@@ -182,3 +182,70 @@ async fn a_null_in_an_optional_surrogate_gives_way_to_an_id() {
         CHASE OPTIONS (core true); VERIFY; SELECT n, plane IS NULL FROM flight";
     assert_eq!(rows(&session(), script).await, ["1|false", "2|true"]);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_id_that_nothing_else_has_can_become_an_optional_null() {
+    for plane in ["p", "p(name)"] {
+        let script = format!(
+            "CREATE TABLE s (name VARCHAR) AS VALUES ('Ada');
+             CREATE TARGET TABLE t (name VARCHAR, city VARCHAR, plane SURROGATE OPTIONAL);
+             CREATE MAPPING a AS FOR EACH s EXISTS p INSERT INTO t VALUES (name, NULL, {plane});
+             CREATE MAPPING b AS FOR EACH s INSERT INTO t VALUES (name, 'Oslo', NULL);
+             CHASE OPTIONS (core true); VERIFY; SELECT * FROM t"
+        );
+        assert_eq!(rows(&session(), &script).await, ["Ada|Oslo|NULL"]);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_row_with_an_id_stays_before_its_twin_whatever_labels_are_written() {
+    for labels in ["none", "linked", "all"] {
+        let script = format!(
+            "CREATE TABLE s AS SELECT value AS n FROM range(100);
+             CREATE TARGET TABLE flight (n BIGINT, gate VARCHAR, plane SURROGATE OPTIONAL);
+             CREATE MAPPING a AS FOR EACH s EXISTS p INSERT INTO flight VALUES (n, NULL, p);
+             CREATE MAPPING b AS FOR EACH s EXISTS g INSERT INTO flight VALUES (n, g, NULL);
+             CHASE OPTIONS (core true, labels '{labels}'); SELECT count(*), count(plane) FROM flight"
+        );
+        assert_eq!(rows(&session(), &script).await, ["100|100"]);
+    }
+}
+
+/// A column's first NULL changes how all rows are compared.
+#[tokio::test(flavor = "multi_thread")]
+async fn an_unrelated_row_does_not_change_which_twin_stays() {
+    let script = "
+        CREATE TABLE s (n BIGINT, source BIGINT, note VARCHAR);
+        INSERT INTO s SELECT value / 2, value, 'x' FROM range(400);
+        CREATE TARGET TABLE works (n BIGINT, note VARCHAR, f SURROGATE);
+        CREATE TARGET TABLE firm (id SURROGATE, note VARCHAR);
+        CREATE MAPPING m AS FOR EACH s EXISTS f
+          INSERT INTO works VALUES (n, note, f) INSERT INTO firm VALUES (f, note);
+        CHASE OPTIONS (core true); CREATE TABLE earlier AS SELECT * FROM works;
+        INSERT INTO s VALUES (-1, -1, NULL); CHASE OPTIONS (core true);
+        SELECT count(*) FROM earlier JOIN works USING (n, f)";
+    assert_eq!(rows(&session(), script).await, ["200"]);
+}
+
+/// In the first case each row has a name. In the second only the city leads to a vote.
+#[tokio::test(flavor = "multi_thread")]
+async fn unknowns_become_constants_in_small_parts() {
+    let setup = Setup {
+        memory_limit: Some(16 << 20),
+        batch_size: 1024,
+        ..Setup::default()
+    };
+    for (known, vague, city) in [("n", "n", "'Oslo'"), ("-n", "NULL", "'c' || value")] {
+        let script = format!(
+            "CREATE TARGET TABLE lives (name BIGINT, city VARCHAR);
+             CREATE TARGET TABLE votes (name BIGINT, city VARCHAR);
+             CREATE MAPPING vague AS FOR EACH (SELECT value AS n FROM range(30000)) EXISTS c
+               INSERT INTO lives VALUES (n, c) INSERT INTO votes VALUES ({vague}, c);
+             CREATE MAPPING known AS FOR EACH (SELECT value AS n, {city} AS city FROM range(30000))
+               INSERT INTO lives VALUES (n, city) INSERT INTO votes VALUES ({known}, city);
+             CHASE OPTIONS (core true)"
+        );
+        let counts = ["lives|30000|0|0|30000", "votes|30000|0|0|30000"];
+        assert_eq!(rows(&setup.session(), &script).await, counts);
+    }
+}
