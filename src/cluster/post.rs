@@ -20,8 +20,8 @@ use datafusion::physical_plan::repartition::REPARTITION_RANDOM_STATE;
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning};
 use futures::{StreamExt, stream};
 
-use super::fetch::WorkFolder;
-use crate::error::{Error, Result};
+use super::fetch::{WorkFolder, unfetched};
+use crate::error::Result;
 use crate::exec::operator::{Base, operator_methods, partition_count};
 use crate::steps::{Grid, SCHEMA};
 
@@ -148,8 +148,9 @@ impl ExecutionPlan for PostExec {
             Ok(RecordBatch::try_new(schema, columns)?)
         });
         let keyed = keyed.take_until(cancellation(folder.clone()));
+        // If anyone still waits for this task, its executor is being stopped.
         let end = stream::iter([folder]).filter_map(|folder| async move {
-            is_gone(folder.as_ref()).then(|| Err(Error::new("the job was cancelled")))
+            is_gone(folder.as_ref()).then(|| Err(unfetched(&"their folder was removed")))
         });
         Ok(self.base.stream(keyed.chain(end)))
     }

@@ -16,6 +16,7 @@ use datafusion::physical_plan::{
 };
 use futures::TryStreamExt;
 
+use super::fetch::unfetched;
 use crate::error::Error;
 
 type Plan = Arc<dyn ExecutionPlan>;
@@ -38,6 +39,10 @@ pub fn remote_error(report: &str) -> Error {
                     .replace('\0', "\\")
             }
         }
+    }
+    // An executor that is being stopped removes its shuffle files from under Ballista's writer.
+    if report.contains("No such file or directory") {
+        return unfetched(&report.trim());
     }
     Error::new(format!("the job failed on the cluster: {}", report.trim()))
 }

@@ -117,15 +117,14 @@ impl<'a> Group<'a> {
         let place = (first.relation, first.column);
         self.text.clear();
         self.entries.clear();
+        let mut dependencies = Vec::from_iter(steps.iter().map(|it| it.dependency));
+        dependencies.dedup();
         let mut strays = Vec::new();
         for node in nodes {
             let (start, before) = (self.text.len(), self.entries.len());
             unit.write_constant(&mut self.text, place, node, false)?;
             let (value, given_in) = (start..self.text.len(), unit.given_in(place, node));
-            for dependency in steps
-                .chunk_by(|a, b| a.dependency == b.dependency)
-                .map(|it| it[0].dependency)
-            {
+            for &dependency in &dependencies {
                 if let Some((cell, key)) =
                     given_in.and_then(|it| Some((it, unit.key_columns(dependency, it)?)))
                 {

@@ -114,8 +114,12 @@ pub fn add_unit(unit: Wording, all: &mut BTreeMap<String, Sizes>) -> Result<()> 
                         .map_or(Name::None, |it| Name::Handle(it.0, it.1)),
                 })
             };
-            let possible = largest.take_while(|it| u64::from(it.0) >= least);
-            possible.map(value).collect::<Result<Vec<_>>>()
+            // A unit may have nothing but suspects, so the very largest are searched in any case.
+            let beaten = known.get(NAMED - 1).map_or(0, |it| it.firings);
+            let possible = largest.enumerate().take_while(|&(place, it)| {
+                u64::from(it.0) >= least || (!is_all && place < NAMED && u64::from(it.0) > beaten)
+            });
+            possible.map(|it| value(it.1)).collect::<Result<Vec<_>>>()
         };
         let found = Sizes {
             largest: describe(&mut whole, &sizes.largest)?,

@@ -55,7 +55,7 @@ pub async fn run(
     inputs: [Parcels; 2],
     requests: Vec<(Reason, Parcels)>,
 ) -> Result<Receipt> {
-    let [mut equalities, mut offers] = inputs;
+    let [equalities, offers] = inputs;
     // The next search may cut the shards into other homes.
     task.outbox.lock().home_width = if round.may_sum_offers { 1 } else { round.width };
     let home = Home::new(task.grid, round.shards.clone(), &round.counts);
@@ -73,15 +73,16 @@ pub async fn run(
         return decline(error);
     }
     let mut search = Search {
-        task: &task,
+        task: Arc::clone(&task),
         ids: round.ids,
         home,
         class: SharedClass::new(places),
         pointers: vec![NO_POINTER; pointers],
+        offers: 0,
     };
-    while let Some(equalities) = task.next_messages(&mut equalities).await? {
-        search.equate(&equalities)?;
-    }
+    search = task
+        .fold_messages(equalities, search, Search::equate)
+        .await?;
     for start in (0..pointers).step_by(BATCH) {
         search.lift_pointers(start..places.min(start + BATCH))?;
         task.pause().await;
@@ -91,14 +92,9 @@ pub async fn run(
     {
         return decline(error);
     }
-    let mut offered = 0;
-    while let Some(mut offers) = task.next_messages(&mut offers).await? {
-        offers.columns[0] = Column::from_numbers(search.places_of(&offers.columns[0]));
-        search.class.offer(&offers);
-        offered += offers.rows();
-    }
-    let keeps_offers =
-        round.keeps || (round.may_sum_offers && offered >= OFFERS_TO_SUM * search.class.unknowns());
+    search = task.fold_messages(offers, search, Search::accept).await?;
+    let keeps_offers = round.keeps
+        || (round.may_sum_offers && search.offers >= OFFERS_TO_SUM * search.class.unknowns());
     let mut report = Report::default();
     for start in (0..places).step_by(BATCH) {
         let places = start..places.min(start + BATCH);
@@ -115,10 +111,9 @@ pub async fn run(
         }
         task.pause().await;
     }
-    for (reason, mut requests) in requests {
-        while let Some(requests) = task.next_messages(&mut requests).await? {
-            search.answer(reason, requests)?;
-        }
+    for (reason, requests) in requests {
+        let answer = move |search: &mut Search, requests| search.answer(reason, requests);
+        search = task.fold_messages(requests, search, answer).await?;
     }
     if round.reports {
         let report = stream::iter([setup.envelope.wrap_report(&report)]);
@@ -127,17 +122,19 @@ pub async fn run(
     Ok(Receipt::default())
 }
 
-struct Search<'a> {
-    task: &'a Task,
+struct Search {
+    task: Arc<Task>,
     ids: Ids,
     home: Home,
     /// Its handles are the home's places.
     class: SharedClass,
     /// By place. The lowest home has none.
     pointers: Vec<u64>,
+    /// How many it has taken.
+    offers: usize,
 }
 
-impl Search<'_> {
+impl Search {
     fn pointer(&self, place: Handle) -> Option<u64> {
         let pointer = self.pointers.get(place.index()).copied();
         pointer.filter(|&it| it != NO_POINTER)
@@ -160,7 +157,7 @@ impl Search<'_> {
         ids_in(ids).map(|id| self.home.place(id))
     }
 
-    fn equate(&mut self, equalities: &Chunk) -> Result<()> {
+    fn equate(&mut self, equalities: Chunk) -> Result<()> {
         let (ids, others) = (&equalities.columns[0], &equalities.columns[1]);
         let pairs = self.places_of(ids).zip(self.places_of(others));
         let (mut pairs, mut passed) = (Vec::from_iter(pairs.map(<[_; 2]>::from)), Vec::new());
@@ -186,6 +183,13 @@ impl Search<'_> {
             self.point(root, id, &mut passed);
         }
         (self.task.outbox.lock()).equate(self.ids, passed.into_iter())
+    }
+
+    fn accept(&mut self, mut offers: Chunk) -> Result<()> {
+        offers.columns[0] = Column::from_numbers(self.places_of(&offers.columns[0]));
+        self.class.offer(&offers);
+        self.offers += offers.rows();
+        Ok(())
     }
 
     fn keep_equalities(&self, places: Range<usize>) -> Result<()> {

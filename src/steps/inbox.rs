@@ -5,18 +5,22 @@ use datafusion::execution::memory_pool::MemoryReservation;
 use futures::TryStreamExt;
 use futures::stream::BoxStream;
 use hashbrown::HashMap;
+use tokio::sync::mpsc;
 
 use super::messages::ids_in;
 use super::parcel::{self, Head, damaged};
 use super::task::Task;
 use crate::error::Result;
+use crate::exec::blocking;
 use crate::rows::Chunk;
 
 /// One topic's parcels for a task's shards, in no order.
 pub type Parcels = BoxStream<'static, Result<Buffer>>;
 
-/// Messages are worked on in batches of about this many.
-const BATCH: usize = 1 << 13;
+/// Messages are worked on in batches of about this many, if memory allows.
+const BATCH: usize = 1 << 14;
+/// Enough to work on while the next output of another machine is opened.
+const BATCHES_AHEAD: usize = 16;
 
 impl Task {
     pub(super) async fn next_parcel(&self, parcels: &mut Parcels) -> Result<Option<Buffer>> {
@@ -34,13 +38,36 @@ impl Task {
 
     pub(super) async fn next_messages(&self, parcels: &mut Parcels) -> Result<Option<Chunk>> {
         self.pause().await;
-        let mut chunk = Chunk::default();
-        while chunk.rows() < BATCH
+        let (mut chunk, enough) = (Chunk::default(), (self.memory / 8192).clamp(1, BATCH));
+        while chunk.rows() < enough
             && let Some(parcel) = parcels.try_next().await?
         {
             parcel::decode(&parcel, &mut chunk)?;
         }
         Ok((chunk.rows() > 0).then_some(chunk))
+    }
+
+    /// Does `work` with each batch of messages on a thread of its own, while this one fetches the next
+    /// and passes on what was sent. That is for a task which all others wait for.
+    pub(super) async fn fold_messages<S: Send + 'static>(
+        &self,
+        mut parcels: Parcels,
+        mut state: S,
+        work: impl Fn(&mut S, Chunk) -> Result<()> + Send + 'static,
+    ) -> Result<S> {
+        let (sender, mut receiver) = mpsc::channel(BATCHES_AHEAD);
+        let worked = blocking(move |_| {
+            let mut batches = std::iter::from_fn(|| receiver.blocking_recv());
+            batches.try_for_each(|messages| work(&mut state, messages))?;
+            Ok(state)
+        });
+        let fetched = async move {
+            while let Some(messages) = self.next_messages(&mut parcels).await?
+                && sender.send(messages).await.is_ok()
+            {}
+            Ok(())
+        };
+        Ok(futures::try_join!(worked, fetched)?.0)
     }
 }
 

@@ -199,3 +199,38 @@ async fn more_kiosks_never_silence_the_warning() {
         }
     }
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_ring_of_equally_busy_keys_is_noticed_in_steps_too() {
+    for ids_per_task in [0, 1_000_000] {
+        let script = format!(
+            "SET chase.ids_per_task = {ids_per_task};
+             CREATE TARGET TABLE t (k BIGINT PRIMARY KEY, id SURROGATE);
+             CREATE MAPPING ring AS FOR EACH (SELECT value AS i FROM range(20000)) EXISTS c
+               INSERT INTO t VALUES (i % 100, c) INSERT INTO t VALUES ((i + 1) % 100, c);
+             CREATE MAPPING singles AS FOR EACH (SELECT value AS i FROM range(200)) EXISTS c
+               INSERT INTO t VALUES (-1 - i, c);
+             CHASE"
+        );
+        let session = session();
+        rows(&session, &script).await;
+        let warnings = session.take_warnings().concat();
+        assert!(warnings.contains("absorbed 20000 firings"), "{warnings}");
+        assert_eq!(warnings.matches("links 400 rows").count(), 3, "{warnings}");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_conflicts_of_an_election_do_not_depend_on_the_order_of_rows() {
+    for [first, second] in [["x", "y"], ["y", "x"]] {
+        let script = format!(
+            "CREATE TABLE s (a INT, k INT, v VARCHAR) AS VALUES (1, 1, '{first}'), (1, 1, '{second}'), (2, 1, 'x');
+             CREATE TARGET TABLE t (a INT PRIMARY KEY ON CONFLICT KEEP MIN, k INT UNIQUE,
+               v VARCHAR ON CONFLICT KEEP MOST FREQUENT);
+             CREATE MAPPING m AS INSERT INTO t SELECT * FROM s;
+             CHASE; SELECT dependency, key, value FROM _conflicts WHERE column_name = 'v'"
+        );
+        let listed = ["t_k_key|1|x", "t_pkey|1|x", "t_pkey|1|y"];
+        assert_eq!(rows(&session(), &script).await, listed);
+    }
+}

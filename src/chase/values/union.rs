@@ -160,6 +160,10 @@ impl Values {
             self.constants.tie(winner);
             self.watchers.wake(winner);
         }
+        // Before an election, which constant a disputed group shows is chance.
         clash
+            || (self.merging.elects
+                && known == [true, true]
+                && self.constants.is_conflicted(winner))
     }
 }
