@@ -56,12 +56,14 @@ pub fn plan(written: &OverVariables, schema: &DFSchemaRef, sources: &Sources) ->
 
 /// A bare word is a constant in an atom, so it must not pass for a variable here.
 fn refuse_bare_variables(written: &OverVariables, schema: &DFSchemaRef) -> Result<()> {
+    let mut marked = Vec::from_iter(&written.variables);
     let bare = ast::visit_expressions(&written.expression.ast, |part| {
         let ast::Expr::Identifier(word) = part else {
             return ControlFlow::Continue(());
         };
-        let is_marked =
-            word.quote_style.is_some() && written.variables.iter().any(|it| it.text == word.value);
+        // The parser is given each ?variable as a quoted name.
+        let is_own = |it: &&sql::Name| word.quote_style.is_some() && it.text == word.value;
+        let is_marked = (marked.iter().position(is_own).map(|at| marked.remove(at))).is_some();
         let mut names = schema.fields().iter().map(|it| it.name());
         match names.find(|it| !is_marked && it.eq_ignore_ascii_case(&word.value)) {
             Some(name) => ControlFlow::Break((name, word.value.clone())),

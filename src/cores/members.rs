@@ -99,7 +99,7 @@ impl Members {
     }
 
     /// Of rows that could each take the other's place, that with the lowest rank stays. It comes from
-    /// the row's shared labels alone, so no other row has a say in it, and the rows of a block agree.
+    /// the row's shared labels alone, so no other row has a say in it, and rows with one label agree.
     pub fn ranks(&self, batch: &RecordBatch, rows: &[u32]) -> Vec<u64> {
         let mut ranks = vec![0_u64; rows.len()];
         for column in self.layout.columns.iter().filter(|it| it.is_linked) {

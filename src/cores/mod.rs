@@ -13,6 +13,7 @@ mod bits;
 mod blocks;
 mod facts;
 mod fold;
+mod groups;
 mod layout;
 mod members;
 mod parts;

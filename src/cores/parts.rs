@@ -9,7 +9,7 @@
 //! ```
 //!
 //! Where an unknown can become a constant, that connects the image, and so has to join its rows too.
-//! If such a constant is common, it is better that each row of a block joins a group of its own:
+//! If that makes a large part, it may be better that each row of a block joins a group of its own:
 //!
 //! ```text
 //! lives(Ada, #1), votes(Ada, #1)      may become lives(Ada, Oslo), votes(Ada, Oslo)
@@ -27,26 +27,18 @@ use arrow::array::RecordBatch;
 use datafusion::execution::memory_pool::MemoryReservation;
 
 use super::bits::Bits;
-use super::members::{BLANK, Cell, Cells, Members, is_movable};
+use super::groups::{self, CONSTANTS, GROUPS, Groups, TIES};
+use super::members::{Cell, Members, is_movable};
 use super::workspace::{Sorter, Workspace};
 use crate::error::Result;
 use crate::exec::{Caller, blocking};
-use crate::rows::{
-    AHEAD, Chunk, Column, Dictionary, IdTable, LargeColumn, NONE, extend_where, prefetch,
-};
-use crate::shuffle::{Lane, Piece, Sets, join_links, link_chunk, mix, read_links};
+use crate::rows::{AHEAD, Dictionary, LargeColumn, NONE, extend_where, prefetch};
+use crate::shuffle::{Piece, Sets, join_links};
 use crate::threads;
 
-const TIES: Lane = Lane::OfPass(0);
-const GROUPS: Lane = Lane::OfPass(1);
-/// The constants in columns whose unknowns tie rows.
-const CONSTANTS: Lane = Lane::OfPass(2);
-
 const BATCH: usize = 1 << 13;
-/// What a group takes while its bucket is worked on.
-const GROUP_BYTES: usize = 48;
-/// A bucket with more links is read anew each time, since one constant may be in every row.
-const MOST_HELD: usize = 1 << 18;
+/// A part with up to this many rows is not worth an attempt to make it smaller.
+const SMALL: u32 = 1 << 12;
 /// The choice of a block that has no constant.
 const NO_GROUP: u32 = u32::MAX;
 /// That of a row which cannot move. No group has this key.
@@ -71,14 +63,14 @@ impl Parts {
                 let moves = |row: usize| cells.ties.iter().any(|it| is_movable(it[row]));
                 let rows = (0..batch.num_rows()).filter(|&row| !moves(row));
                 rows.for_each(|row| unmoving.insert(first + row as u32));
-                sort(&cells, first, table, sorters);
+                groups::sort(&cells, first, table, sorters);
                 Ok(())
             };
             space.scan(members, [TIES, GROUPS, CONSTANTS], sort).await?;
         }
         let (space, all) = (Arc::clone(space), all.to_vec());
         blocking(move |caller| {
-            let joiner = Joiner {
+            let mut joiner = Joiner {
                 space: &space,
                 caller: &caller,
                 sets: Sets::new(count),
@@ -88,7 +80,6 @@ impl Parts {
             drop(ties);
             joiner.sets.flatten();
             joiner.join_groups(&all, &unmoving)?;
-            joiner.sets.flatten();
             Ok(Self {
                 crowded: joiner.crowded(&all)?,
                 sets: joiner.sets,
@@ -102,69 +93,6 @@ impl Parts {
     pub fn of(&self, members: Range<u32>) -> (Vec<u32>, Vec<u32>) {
         let parts = (0..).zip(self.sets.roots(members));
         parts.filter(|it| self.crowded.contains(it.1)).unzip()
-    }
-}
-
-/// `first` is the number of the first row, and `table` that of their table.
-fn sort(cells: &Cells, first: u32, table: u64, [ties, groups, constants]: &mut [Sorter; 3]) {
-    for cells in &cells.ties {
-        tie(cells, first, ties);
-        link(cells, first, u64::MAX, constants);
-    }
-    let all = cells.fixed.iter().chain(&cells.optional).chain(&cells.ties);
-    all.for_each(|cells| link(cells, first, table, groups));
-}
-
-/// The numbers of the rows whose cells are `wanted`, and those cells.
-fn select(
-    cells: &[Cell],
-    first: u32,
-    wanted: impl Fn(Cell) -> bool,
-) -> (Vec<u32>, impl Iterator<Item = Cell> + Clone) {
-    let mut rows = Vec::new();
-    let all = cells.iter().enumerate();
-    extend_where(&mut rows, all.map(|(row, &it)| (row as u32, wanted(it))));
-    let members = rows.iter().map(|row| first + row).collect();
-    (members, rows.into_iter().map(|row| cells[row as usize]))
-}
-
-/// Sends each unknown with the number of its row.
-fn tie(cells: &[Cell], first: u32, sorter: &mut Sorter) {
-    let (members, cells) = select(cells, first, is_movable);
-    let columns = vec![
-        Column::from_numbers(members.into_iter()),
-        Column::from_values(cells.clone().map(Cell::to_le_bytes).collect()),
-    ];
-    sorter.push(&Chunk { columns }, cells.map(|it| mix((it >> 64) as u64)));
-}
-
-/// Sends a link for each constant. Only those with one `salt` can meet.
-fn link(cells: &[Cell], first: u32, salt: u64, sorter: &mut Sorter) {
-    let (members, cells) = select(cells, first, |it| it != BLANK && !is_movable(it));
-    let hashes = Vec::from_iter(cells.map(|it| mix((it >> 32) as u64 ^ salt)));
-    sorter.push(&link_chunk(&hashes, members), hashes.iter().copied());
-}
-
-/// The groups of one bucket.
-struct Groups<'a> {
-    /// The links, as batches of their groups and their rows, or else as they were sent.
-    held: Vec<(Vec<u32>, Vec<u32>)>,
-    unheld: &'a [Piece],
-    table: IdTable,
-    /// For each group, its size to 8 binary digits, and then some of its hash.
-    keys: Vec<u32>,
-    _memory: MemoryReservation,
-}
-
-impl Groups<'_> {
-    /// Visits the keys with batches of links, as their groups and their rows.
-    fn for_each_batch(&mut self, mut visit: impl FnMut(&[u32], &[u32], &[u32])) -> Result<()> {
-        (self.held.iter()).for_each(|(groups, members)| visit(&self.keys, groups, members));
-        let (mut groups, mut new) = (Vec::new(), Vec::new());
-        read_links(self.unheld, |hashes, members| {
-            self.table.number(hashes, &mut groups, &mut new);
-            visit(&self.keys, &groups, &members);
-        })
     }
 }
 
@@ -246,62 +174,38 @@ impl Joiner<'_> {
         Ok(())
     }
 
-    fn groups<'a>(&self, links: &'a [Piece]) -> Result<Groups<'a>> {
-        let count = links.iter().map(Piece::rows).sum::<usize>();
-        let mut table: IdTable = IdTable::with_capacity(count.min(1 << 16));
-        let (mut keys, mut sizes, mut held) = (Vec::new(), Vec::new(), Vec::new());
-        let (is_held, mut new) = (count <= MOST_HELD, Vec::new());
-        read_links(links, |hashes, members| {
-            let mut groups = Vec::new();
-            table.number(hashes, &mut groups, &mut new);
-            keys.extend(new.iter().map(|&at| hashes[at as usize] >> 16));
-            sizes.resize(keys.len(), 0_u32);
-            groups.iter().for_each(|&it| sizes[it as usize] += 1);
-            held.extend(is_held.then_some((groups, members)));
-        })?;
-        for (key, size) in keys.iter_mut().zip(sizes) {
-            *key |= (size as f32).to_bits() >> 16 << 16;
-        }
-        Ok(Groups {
-            _memory: self
-                .space
-                .reserve(keys.len() * GROUP_BYTES + count.min(MOST_HELD) * 8)?,
-            held,
-            unheld: if is_held { &[] } else { links },
-            table,
-            keys,
-        })
-    }
-
     /// The sets are blocks before this, and parts after it.
-    fn join_groups(&self, all: &[Arc<Members>], unmoving: &Bits) -> Result<()> {
+    fn join_groups(&mut self, all: &[Arc<Members>], unmoving: &Bits) -> Result<()> {
         let [links, constants] = [GROUPS, CONSTANTS].map(|lane| self.space.store.take(lane));
-        let _memory = self.space.reserve(self.sets.len() * 4)?;
+        let copies = 1 + usize::from(!constants.is_empty());
+        let _memory = self.space.reserve(self.sets.len() * 4 * copies)?;
+        let by_row = (!constants.is_empty()).then(|| Self {
+            sets: self.sets.clone(),
+            ..*self
+        });
         let choices = self.smallest_groups(&links, unmoving)?;
-        let commonest = AtomicU32::new(0);
-        self.for_each_bucket(&constants, |pieces| {
-            let keys = self.groups(pieces)?.keys;
-            commonest.fetch_max(keys.into_iter().max().unwrap_or(0), Relaxed);
-            Ok(())
-        })?;
-        let tables = all.iter().filter(|it| it.pinning.is_none());
-        let mut rows = tables.flat_map(|it| it.numbers.clone());
-        let is_by_block = rows.any(|it| choices.get(it) > commonest.load(Relaxed));
-        if is_by_block {
-            self.choose_by_block(&choices)?;
-            self.for_each_bucket(&constants, |pieces| join_links(&self.sets, pieces))?;
-        }
-        self.join_chosen(&links, &choices)?;
-        // A block without constants may fold onto any rows of its tables.
-        for members in all.iter().filter(|it| it.are_all_alike()) {
-            let (rows, first) = (members.numbers.clone(), members.numbers.start);
-            if (rows.clone()).any(|it| choices.get(it) == NO_GROUP) {
-                self.for_each_run(rows, |run, _| {
-                    (self.sets).union_all(&mut Vec::from_iter(run.map(|it| [first, it])));
-                })?;
+        self.choose_by_block(&choices)?;
+        self.for_each_bucket(&constants, |pieces| join_links(&self.sets, pieces))?;
+        self.join_chosen(all, &links, choices)?;
+        if let Some(by_row) = by_row
+            && let largest @ SMALL.. = self.largest()
+        {
+            by_row.join_chosen(all, &links, self.smallest_groups(&links, unmoving)?)?;
+            if by_row.largest() < largest {
+                *self = by_row;
             }
         }
         Ok(())
+    }
+
+    /// The rows of the largest set.
+    fn largest(&self) -> u32 {
+        let (mut sizes, count) = (vec![0; self.sets.len()], self.sets.len() as u32);
+        for start in (0..count).step_by(BATCH) {
+            let roots = self.sets.roots((start..count).take(BATCH));
+            roots.into_iter().for_each(|it| sizes[it as usize] += 1);
+        }
+        sizes.into_iter().max().unwrap_or(0)
     }
 
     fn smallest_groups(&self, links: &[Piece], unmoving: &Bits) -> Result<Choices> {
@@ -319,12 +223,11 @@ impl Joiner<'_> {
                 .collect(),
         );
         self.for_each_bucket(links, |pieces| {
-            self.groups(pieces)?
-                .for_each_batch(|keys, groups, members| {
-                    for (at, &group) in groups.iter().enumerate() {
-                        choices.lower(members, at, keys[group as usize]);
-                    }
-                })
+            Groups::read(self.space, pieces)?.for_each_batch(|keys, groups, members| {
+                for (at, &group) in groups.iter().enumerate() {
+                    choices.lower(members, at, keys[group as usize]);
+                }
+            })
         })?;
         Ok(choices)
     }
@@ -343,9 +246,9 @@ impl Joiner<'_> {
     }
 
     /// Joins the rows of each group that some row has chosen.
-    fn join_chosen(&self, links: &[Piece], choices: &Choices) -> Result<()> {
+    fn join_chosen(&self, all: &[Arc<Members>], links: &[Piece], choices: Choices) -> Result<()> {
         self.for_each_bucket(links, |pieces| {
-            let mut bucket = self.groups(pieces)?;
+            let mut bucket = Groups::read(self.space, pieces)?;
             let mut choosers = vec![NONE; bucket.keys.len()];
             bucket.for_each_batch(|keys, groups, members| {
                 for (at, &group) in groups.iter().enumerate() {
@@ -364,7 +267,18 @@ impl Joiner<'_> {
                 );
                 self.sets.union_all(&mut pairs);
             })
-        })
+        })?;
+        // Without a constant, a row may become any other of its table.
+        for members in all.iter().filter(|it| it.are_all_alike()) {
+            let (rows, first) = (members.numbers.clone(), members.numbers.start);
+            if (rows.clone()).any(|it| choices.get(it) == NO_GROUP) {
+                self.for_each_run(rows, |run, _| {
+                    (self.sets).union_all(&mut Vec::from_iter(run.map(|it| [first, it])));
+                })?;
+            }
+        }
+        self.sets.flatten();
+        Ok(())
     }
 
     fn crowded(&self, all: &[Arc<Members>]) -> Result<Bits> {
@@ -372,6 +286,7 @@ impl Joiner<'_> {
         let tables = all.iter().filter(|it| it.pinning.is_none()).collect();
         threads::for_each(self.space.threads, tables, |members| {
             let (rows, mut seen) = (&members.numbers, vec![0_u64; self.sets.len().div_ceil(64)]);
+            // One thread has each table, which spares each row an atomic write.
             let mut again = Vec::new();
             rows.clone().step_by(BATCH).try_for_each(|start| {
                 let parts = self.sets.roots((start..rows.end).take(BATCH)).into_iter();

@@ -1,8 +1,8 @@
 //! Removes each row that another row equals in all but its blanks.
 //!
-//! The rows with blanks are the *candidates*, and go in a map by their hash. Every row then looks up
-//! the hashes that it would have with more of its cells blank. It tries those column by column, and
-//! gives up as soon as a filter says that no candidate begins that way.
+//! The rows with a blank, and one in each key, are the *candidates*, and go in a map by their hash.
+//! Every row then looks up the hashes that it would have with more of its cells blank. It tries those
+//! column by column, and gives up as soon as a filter says that no candidate begins that way.
 //!
 //! Only the map is in memory. If it is too large, each of several passes takes a share of the hashes.
 

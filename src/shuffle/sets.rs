@@ -15,6 +15,18 @@ pub struct Sets<I> {
     members: PhantomData<fn(I)>,
 }
 
+/// No union may be under way.
+impl<I> Clone for Sets<I> {
+    fn clone(&self) -> Self {
+        let parents = self.parents.iter().map(|it| it.load(Relaxed).into());
+        Self {
+            parents: parents.collect(),
+            is_flat: self.is_flat.load(Relaxed).into(),
+            members: PhantomData,
+        }
+    }
+}
+
 impl<I: Idx> Sets<I> {
     pub fn new(count: usize) -> Self {
         Self {

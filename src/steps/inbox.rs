@@ -1,11 +1,13 @@
 //! Reads what a task was sent.
 
+use std::sync::Arc;
+
 use arrow::buffer::Buffer;
 use datafusion::execution::memory_pool::MemoryReservation;
 use futures::TryStreamExt;
 use futures::stream::BoxStream;
 use hashbrown::HashMap;
-use tokio::sync::mpsc;
+use tokio::sync::{Semaphore, mpsc};
 
 use super::messages::ids_in;
 use super::parcel::{self, Head, damaged};
@@ -20,7 +22,7 @@ pub type Parcels = BoxStream<'static, Result<Buffer>>;
 /// Messages are worked on in batches of about this many, if memory allows.
 const BATCH: usize = 1 << 14;
 /// Enough to work on while the next output of another machine is opened.
-const BATCHES_AHEAD: usize = 16;
+const BYTES_AHEAD: usize = 8 << 20;
 
 impl Task {
     pub(super) async fn next_parcel(&self, parcels: &mut Parcels) -> Result<Option<Buffer>> {
@@ -55,16 +57,23 @@ impl Task {
         mut state: S,
         work: impl Fn(&mut S, Chunk) -> Result<()> + Send + 'static,
     ) -> Result<S> {
-        let (sender, mut receiver) = mpsc::channel(BATCHES_AHEAD);
+        let room = (self.memory / 16).clamp(1, BYTES_AHEAD);
+        let (permits, reservation) = (Arc::new(Semaphore::new(room)), self.reservation("messages"));
+        let (sender, mut receiver) = mpsc::unbounded_channel();
         let worked = blocking(move |_| {
             let mut batches = std::iter::from_fn(|| receiver.blocking_recv());
-            batches.try_for_each(|messages| work(&mut state, messages))?;
+            batches.try_for_each(|(messages, _held)| work(&mut state, messages))?;
             Ok(state)
         });
         let fetched = async move {
-            while let Some(messages) = self.next_messages(&mut parcels).await?
-                && sender.send(messages).await.is_ok()
-            {}
+            while let Some(messages) = self.next_messages(&mut parcels).await? {
+                let (bytes, memory) = (messages.memory(), reservation.new_empty());
+                memory.grow(bytes);
+                let permit = Arc::clone(&permits).acquire_many_owned(bytes.min(room) as u32);
+                if sender.send((messages, (memory, permit.await))).is_err() {
+                    break;
+                }
+            }
             Ok(())
         };
         Ok(futures::try_join!(worked, fetched)?.0)

@@ -201,7 +201,7 @@ impl Idle {
         let Self(task, batches) = self;
         let signed = async move { task.sign(work.await?) };
         let failure = stream::once(signed).filter_map(|done| async { done.err().map(Err) });
-        // The work only goes on when all that it has sent is taken.
+        // The work only takes more input when all that it has sent is taken.
         stream::select_with_strategy(batches.map(Ok), failure, |(): &mut ()| PollNext::Left).boxed()
     }
 }

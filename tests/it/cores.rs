@@ -249,3 +249,22 @@ async fn unknowns_become_constants_in_small_parts() {
         assert_eq!(rows(&setup.session(), &script).await, counts);
     }
 }
+
+/// The names and the departments would chain all blocks together, if each row joined its own group.
+#[tokio::test(flavor = "multi_thread")]
+async fn a_common_constant_leaves_other_blocks_apart() {
+    let setup = Setup {
+        memory_limit: Some(16 << 20),
+        batch_size: 1024,
+        ..Setup::default()
+    };
+    let script = "
+        CREATE TARGET TABLE lives (name BIGINT, city VARCHAR);
+        CREATE TARGET TABLE home (city VARCHAR, department BIGINT);
+        CREATE MAPPING vague AS FOR EACH (SELECT value / 2 AS n, value % 999 AS d FROM range(40000)) EXISTS c
+          INSERT INTO lives VALUES (n, c) INSERT INTO home VALUES (c, d);
+        CREATE MAPPING known AS INSERT INTO lives SELECT -1 - value, 'Oslo' FROM range(4500);
+        CHASE OPTIONS (core true)";
+    let counts = ["home|40000|40000|0|0", "lives|44500|40000|0|0"];
+    assert_eq!(rows(&setup.session(), script).await, counts);
+}

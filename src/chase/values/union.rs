@@ -65,7 +65,7 @@ impl Merging {
 }
 
 impl Values {
-    /// [`Self::unite`] for each meeting. Those of different constants are added to `clashes`.
+    /// [`Self::unite`] for each meeting. Those that clash are added to `clashes`.
     pub(in crate::chase) fn unite_all(
         &mut self,
         meetings: &[Meeting],
@@ -126,7 +126,7 @@ impl Values {
         self.watchers.wake(loser);
     }
 
-    /// Equates two nodes, and returns whether that brought different constants together.
+    /// Equates two nodes, and returns whether they clash: their groups had different constants.
     #[inline(always)]
     pub(in crate::chase) fn unite(&mut self, a: Node, b: Node, blocks: &Blocks) -> bool {
         let (a, b) = (self.find(a), self.find(b));
