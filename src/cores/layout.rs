@@ -127,12 +127,12 @@ impl Layout {
 
 /// The labels of a column in one batch. It may have none.
 #[derive(Default)]
-pub struct Labels<'a> {
+pub struct LabelCells<'a> {
     cells: &'a [[u8; 16]],
     nulls: Option<&'a NullBuffer>,
 }
 
-impl Labels<'_> {
+impl LabelCells<'_> {
     #[inline]
     pub fn get(&self, row: usize) -> Option<u128> {
         let cell = self.cells.get(row)?;
@@ -162,9 +162,9 @@ impl Column {
         }
     }
 
-    pub fn labels<'a>(&self, batch: &'a RecordBatch) -> Labels<'a> {
+    pub fn labels<'a>(&self, batch: &'a RecordBatch) -> LabelCells<'a> {
         let labels = self.labels.map(|it| batch.column(it));
-        labels.map_or_else(Labels::default, |labels| Labels {
+        labels.map_or_else(LabelCells::default, |labels| LabelCells {
             cells: label::cells(labels),
             nulls: labels.nulls(),
         })

@@ -72,6 +72,10 @@ struct Unknown {
 }
 
 impl Unknowns {
+    fn len(&self) -> usize {
+        self.shards.iter().map(Vec::len).sum()
+    }
+
     /// The place of a root's unknown.
     #[inline]
     fn place(&self, root: Handle) -> (usize, usize) {
@@ -134,7 +138,7 @@ impl SharedClass {
             count += bits.count_ones();
         }
         let mut unknowns = self.unknowns.write();
-        let held = count as usize + unknowns.shards.iter().map(Vec::len).sum::<usize>();
+        let held = count as usize + unknowns.len();
         let bytes = |unknowns: usize| self.sets.len() * 17 / 4 + unknowns * size_of::<Unknown>();
         reserve(bytes(held))?;
         new.shift = (count as usize)
@@ -256,7 +260,7 @@ impl SharedClass {
 
     /// How many there were when the class was last settled.
     pub fn unknowns(&self) -> usize {
-        self.unknowns.read().shards.iter().map(Vec::len).sum()
+        self.unknowns.read().len()
     }
 
     /// Shows `visit` the label and the firings of each unknown, in a class that is settled.

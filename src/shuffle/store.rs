@@ -17,7 +17,7 @@ use crate::rows::{Chunk, Share, Slice, prefetch};
 /// Decoded rows gather in chunks of about this size.
 const DECODED_BYTES: usize = 1 << 20;
 
-/// Plain pieces with fewer rows than this are gathered like those.
+/// Plain pieces with fewer rows than this are copied together, as encoded ones are.
 const FEW_ROWS: usize = 128;
 
 /// A page ends with the piece that takes it beyond this.

@@ -20,6 +20,14 @@ pub fn homes(people: usize) -> String {
     )
 }
 
+fn limited(bytes: usize) -> Setup {
+    Setup {
+        memory_limit: Some(bytes),
+        batch_size: 1024,
+        ..Setup::default()
+    }
+}
+
 #[test]
 fn the_page_on_cores_runs() {
     let page = "docs/cores.md";
@@ -91,11 +99,7 @@ async fn rows_with_nulls_in_many_patterns_need_no_more_than_the_limit() {
         Vec::from_iter(columns).join(", "),
         Vec::from_iter(cells).join(", ")
     );
-    let setup = Setup {
-        memory_limit: Some(24 << 20),
-        batch_size: 1024,
-        ..Setup::default()
-    };
+    let setup = limited(24 << 20);
     // Two whole rows, two for each of the other 198 values, and the single cells beyond those.
     let expected = 2 + 2 * 198 + (150_000 - 200);
     assert_eq!(
@@ -106,11 +110,7 @@ async fn rows_with_nulls_in_many_patterns_need_no_more_than_the_limit() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn blocks_are_searched_a_few_at_a_time_unless_any_could_be_any_other() {
-    let setup = Setup {
-        memory_limit: Some(16 << 20),
-        batch_size: 1024,
-        ..Setup::default()
-    };
+    let setup = limited(16 << 20);
     let script = format!("{} CHASE OPTIONS (core true)", homes(80_000));
     let counts = [
         "home|80000|80000|0|40000",
@@ -230,11 +230,7 @@ async fn an_unrelated_row_does_not_change_which_twin_stays() {
 /// In the first case each row has a name. In the second only the city leads to a vote.
 #[tokio::test(flavor = "multi_thread")]
 async fn unknowns_become_constants_in_small_parts() {
-    let setup = Setup {
-        memory_limit: Some(16 << 20),
-        batch_size: 1024,
-        ..Setup::default()
-    };
+    let setup = limited(16 << 20);
     for (known, vague, city) in [("n", "n", "'Oslo'"), ("-n", "NULL", "'c' || value")] {
         let script = format!(
             "CREATE TARGET TABLE lives (name BIGINT, city VARCHAR);
@@ -253,11 +249,7 @@ async fn unknowns_become_constants_in_small_parts() {
 /// The names and the departments would chain all blocks together, if each row joined its own group.
 #[tokio::test(flavor = "multi_thread")]
 async fn a_common_constant_leaves_other_blocks_apart() {
-    let setup = Setup {
-        memory_limit: Some(16 << 20),
-        batch_size: 1024,
-        ..Setup::default()
-    };
+    let setup = limited(16 << 20);
     let script = "
         CREATE TARGET TABLE lives (name BIGINT, city VARCHAR);
         CREATE TARGET TABLE home (city VARCHAR, department BIGINT);
